@@ -1,0 +1,41 @@
+"""How jaxval tells its user that something is wrong, or that it changed something."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the cause and the remedy."""
+
+
+class FitError(InputError):
+    """A model that could not be fitted to the data given."""
+
+
+class JaxvalWarning(UserWarning):
+    """A repair or a doubt that the user should know of."""
+
+
+_collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
+
+
+def warn(sentence: str) -> None:
+    """Add a sentence to the running study's warnings, or outside a study issue a `JaxvalWarning`."""
+    collected = _collected.get()
+    if collected is None:
+        warnings.warn(sentence, JaxvalWarning, stacklevel=3)
+    elif sentence not in collected:
+        collected.append(sentence)
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[str]]:
+    """Gather the sentences passed to `warn` instead of issuing them."""
+    collected: list[str] = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)

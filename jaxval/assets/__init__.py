@@ -1,0 +1,1 @@
+"""States, allowed moves and cash flows. Assets know no price model."""

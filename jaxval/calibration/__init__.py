@@ -1,0 +1,1 @@
+"""History in, process out: likelihoods, posteriors and statistical tests."""

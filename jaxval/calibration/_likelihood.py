@@ -1,0 +1,113 @@
+"""Maximum likelihood in float64, with standard errors and a convergence status."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, Self, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxval._errors import FitError
+from jaxval._precision import to_numpy, to_working, working_in
+from jaxval.calibration._optimise import central_differences, minimise, positive_inverse
+
+Parameters = TypeVar("Parameters")
+
+
+@dataclass(frozen=True)
+class Fit(Generic[Parameters]):
+    """Fitted parameters. The covariances follow the order of their flattened leaves."""
+
+    parameters: Parameters
+    covariance: np.ndarray
+    # The sandwich estimate, which still holds when the assumed law of the shocks is wrong.
+    robust_covariance: np.ndarray
+    log_likelihood: float
+    observations: int
+    free_parameters: int
+    converged: bool
+    steps: int
+
+    @property
+    def stderr(self) -> Parameters:
+        return unflatten(self.parameters, np.sqrt(np.diag(self.covariance)))
+
+    @property
+    def robust_stderr(self) -> Parameters:
+        return unflatten(self.parameters, np.sqrt(np.diag(self.robust_covariance)))
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.free_parameters - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        return float(np.log(self.observations)) * self.free_parameters - 2 * self.log_likelihood
+
+    def require_converged(self, model: str, remedy: str) -> Self:
+        if not self.converged:
+            raise FitError(f"The fit of {model} did not converge in {self.steps} steps. {remedy}")
+        return self
+
+
+def maximum_likelihood(
+    log_density: Callable[[Parameters, Any], jax.Array],
+    constrain: Callable[[Any, Any], Parameters],
+    start: Any,
+    data: Any,
+    *,
+    max_steps: int = 500,
+) -> Fit[Parameters]:
+    """Maximise the sum of `log_density(constrain(free, data), data)`, which has one term an observation.
+
+    `start` is a pytree of unconstrained numbers of order one; `constrain` turns them into parameters, all real.
+    Define both functions at module level: data of the same shape then reuses the compiled code.
+    """
+    with working_in("float64"):
+        start, data = to_working((start, data))
+        data = jax.tree.map(lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, data)
+
+        def evaluate(point: np.ndarray) -> Any:
+            return to_numpy(_loss_and_slope(log_density, constrain, unflatten(start, point), data))
+
+        def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+            (loss, _), slope = evaluate(point)
+            return float(loss), flatten(slope)
+
+        found = minimise(objective, flatten(start), max_steps=max_steps)
+        (_, (terms, parameters)), _ = evaluate(found.point)
+        slopes = central_differences(lambda point: flatten(evaluate(point)[0][1]), found.point)
+    scores, to_parameters = slopes[: terms.size], slopes[terms.size :]
+    inverse = positive_inverse(found.hessian * terms.size)
+    influence = scores @ inverse @ to_parameters.T
+    return Fit(
+        parameters=parameters,
+        covariance=to_parameters @ inverse @ to_parameters.T,
+        robust_covariance=influence.T @ influence,
+        log_likelihood=float(terms.sum()),
+        observations=terms.size,
+        free_parameters=found.point.size,
+        converged=found.converged,
+        steps=found.steps,
+    )
+
+
+@eqx.filter_jit
+def _loss_and_slope(log_density: Callable, constrain: Callable, free: Any, data: Any) -> Any:
+    def loss(free: Any) -> tuple[jax.Array, Any]:
+        parameters = constrain(free, data)
+        terms = log_density(parameters, data)
+        return -terms.mean(), (terms, parameters)
+
+    return jax.value_and_grad(loss, has_aux=True)(free)
+
+
+def flatten(tree: Any) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)]).astype(float)
+
+
+def unflatten(like: Any, numbers: np.ndarray) -> Any:
+    leaves, structure = jax.tree.flatten(like)
+    pieces = np.split(numbers, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
+    return jax.tree.unflatten(structure, [p.reshape(np.shape(leaf)) for p, leaf in zip(pieces, leaves, strict=True)])

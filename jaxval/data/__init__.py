@@ -1,0 +1,1 @@
+"""Files in, clean time series out. Uses pandas and no JAX."""

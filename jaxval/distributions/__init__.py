@@ -1,0 +1,1 @@
+"""Shock laws, copulas and their special functions: density and sampling."""

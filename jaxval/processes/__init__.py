@@ -1,0 +1,1 @@
+"""Dynamics: Equinox modules with a pure `init` and `step`, whose parameters are their leaves."""

@@ -1,0 +1,41 @@
+"""What the engine asks of a stochastic process."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+class Process(eqx.Module):
+    """Dynamics of one path. The engine adds the axis of paths, draws the noise and runs the loop.
+
+    Real-valued fields are parameters: they can be differentiated, and changing one does not recompile.
+    States and observations are arrays or any pytree of them.
+    """
+
+    @property
+    def noise_size(self) -> int:
+        """How many independent standard normal numbers `init` and each `step` receive."""
+        return 1
+
+    @abc.abstractmethod
+    def init(self, noise: Float[Array, " noise"]) -> Any:
+        """The state before the first step. A process that starts from a known state ignores `noise`."""
+
+    @abc.abstractmethod
+    def step(self, state: Any, noise: Float[Array, " noise"], inputs: Any) -> tuple[Any, Any]:
+        """The next state, and what is observed in it. `inputs` is this step's slice of `self.inputs`."""
+
+    def inputs(self, steps: int) -> Any:
+        """What is known in advance of each step, such as seasonal terms, along a leading axis of `steps`."""
+        return jnp.arange(steps)
+
+    def prepare(self) -> "Process":
+        """The process to step: a chance to derive constants, such as a Cholesky factor, outside the loop."""
+        return self
+
+    def innovations(self, state: Any, noise: Float[Array, " noise"], inputs: Any) -> Float[Array, " innovation"]:
+        """Numbers whose mean is exactly zero given `state`. Control variates are built from them."""
+        return noise

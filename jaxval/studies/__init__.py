@@ -1,0 +1,1 @@
+"""One study a job: each joins data, fit, asset and engine into a typed result."""
