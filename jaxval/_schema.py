@@ -22,6 +22,7 @@ class Section(BaseModel):
         serialize_by_alias=True,
         arbitrary_types_allowed=True,
         defer_build=True,
+        use_attribute_docstrings=True,
     )
 
     @model_validator(mode="before")
