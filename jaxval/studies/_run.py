@@ -6,9 +6,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxval._errors import InputError, collect_warnings
+from jaxval._errors import InputError, collect_warnings, warn
 from jaxval._schema import suggest, validate
 from jaxval.data._session import reading
+from jaxval.studies._case_file import RawCase, locate, read_case
+from jaxval.studies._greek_views import with_greek_views
 from jaxval.studies._result import Result
 
 # Each is a package whose `_study` module has a `CASE` class and a `run(case)`. It is imported only when used.
@@ -16,16 +18,44 @@ STUDIES = ["gas-plant", "wind-investment", "market-value", "utilization", "portf
 
 
 def run(case: str | Path | Mapping[str, Any], settings: Mapping[str, Any] | None = None) -> Result:
-    import tomllib
+    """Run a case: a TOML file, a shipped example's name, a saved `result.json`, or a mapping of the same keys.
 
-    table, folder = (
-        (case, Path()) if isinstance(case, Mapping) else (tomllib.loads(Path(case).read_text()), Path(case).parent)
-    )
-    name = table.get("study")
+    `settings` overrides dotted keys, as in `{"valuation.paths": 100_000}`; None removes a key.
+    Each of the result's `warnings` is also issued as a `JaxvalWarning`.
+    """
+    if not isinstance(case, str | Path | Mapping):
+        raise InputError(f"A case is a path, an example's name or a mapping, but this is a {type(case).__name__}.")
+    with collect_warnings() as warnings:
+        if isinstance(case, Mapping):
+            result = _run(RawCase(case), settings or {})
+        else:
+            path = locate(case)
+            raw = read_case(path)
+            try:
+                result = _run(raw, settings or {})
+            except InputError as error:
+                error.args = (f"{path}: {error}",)
+                raise
+    for sentence in warnings:
+        warn(sentence)
+    return dataclasses.replace(result, warnings=warnings)
+
+
+def _run(raw: RawCase, settings: Mapping[str, Any]) -> Result:
+    raw = raw.with_settings(settings)
+    name = raw.table.get("study")
+    if name is None:
+        raise InputError(f"study: this key is required, above the first table. Use one of: {', '.join(STUDIES)}.")
     if name not in STUDIES:
         raise InputError(f"study: {name!r} is not a study. {suggest(str(name), STUDIES)}")
     study = importlib.import_module(f"jaxval.studies.{name.replace('-', '_')}._study")
-    with collect_warnings() as warnings, reading() as read:
-        checked = validate(study.CASE, table, folder)
-        result = study.run(checked)
-    return dataclasses.replace(result, study=name, warnings=warnings, case=checked, files=read.hashes)
+    case = validate(study.CASE, raw.with_saved_model().table, raw.folder)
+    with reading() as read:
+        result = study.run(case)
+    for file, digest in read.hashes.items():
+        if raw.hashes.get(file, digest) != digest:
+            warn(f"{file} has changed since the saved run, so figures may differ.")
+    result = dataclasses.replace(result, study=name, case=case, files=dict(read.hashes))
+    # Refuses a figure that is not finite, whether or not anyone asks for JSON.
+    result.to_dict()
+    return with_greek_views(result)

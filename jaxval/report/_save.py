@@ -1,0 +1,83 @@
+"""A result as a folder of files to hand on."""
+
+import os
+import re
+from pathlib import Path
+
+import pandas as pd
+
+from jaxval._errors import InputError, warn
+from jaxval._limits import MAX_ROWS
+from jaxval.report._atomic import replacing
+from jaxval.report._csv import write_csv
+from jaxval.studies._result import Result
+from jaxval.studies._saved import as_json, load_result, model_document, result_document
+
+# Up to this many paths are simulated without first measuring how long one is.
+_FEW_PATHS = 100
+
+
+def save(result: Result, folder: str | Path, paths: int = 0) -> list[Path]:
+    """Write `result.json`, `model.json`, `report.html`, the tables as CSV, and the first `paths` simulated paths.
+
+    An earlier result in the folder is replaced whole or left whole. Other files there are not touched.
+    """
+    from jaxval.report._html import report_html
+
+    folder = Path(folder).expanduser()
+    check_writable(folder)
+    tables = {f"{name}.csv": table for name, table in (result.tables | _paths_table(result, paths)).items()}
+    document = result_document(result) | {"tables": list(tables)}
+    texts = {
+        "result.json": as_json(document),
+        "model.json": as_json(model_document(result)),
+        "report.html": report_html(result, document),
+    }
+    earlier = [name for name in _earlier_tables(folder) if str((folder / name).resolve()) not in result.files]
+    for name in tables:
+        if name not in earlier and (folder / name).exists():
+            raise InputError(f"{folder / name} is not from an earlier result, and is in the way. Use another folder.")
+    try:
+        with replacing(folder, stale=earlier) as scratch:
+            for name, table in tables.items():
+                write_csv(table, scratch / name)
+            for name, text in texts.items():
+                (scratch / name).write_text(text, encoding="utf-8", errors="replace")
+    except OSError as error:
+        raise InputError(
+            f"{folder}: the results could not be written ({error.strerror}); earlier ones are untouched. "
+            "Free some space, close files that are open, or use another folder."
+        ) from None
+    return [folder / name for name in [*texts, *tables]]
+
+
+def check_writable(folder: Path) -> None:
+    """Worth knowing before a long run."""
+    nearest = next(place for place in (folder, *folder.absolute().parents) if os.path.lexists(place))
+    if not nearest.is_dir():
+        raise InputError(f"{nearest}: is a file, so results cannot be written into it. Name a folder.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"{nearest}: you may not write to this folder. Name another for the results.")
+
+
+def _paths_table(result: Result, paths: int) -> dict[str, pd.DataFrame]:
+    simulate = result.presentation.paths
+    if paths < 0:
+        raise InputError(f"The number of paths to save must be 0 or more, but is {paths}.")
+    if not paths:
+        return {}
+    if simulate is None:
+        warn("This case simulates nothing, so no paths were saved.")
+        return {}
+    if paths > _FEW_PATHS and paths > (most := 2 * MAX_ROWS // len(simulate(2))):
+        raise InputError(f"{paths:,} paths would make a table of over {MAX_ROWS:,} rows. Save at most {most:,}.")
+    return {"paths": simulate(paths)}
+
+
+def _earlier_tables(folder: Path) -> list[str]:
+    try:
+        names = load_result(folder / "result.json").get("tables")
+    except InputError:
+        return []
+    # These may be deleted, so a name that leads out of the folder is ignored.
+    return [name for name in names if re.fullmatch(r"[\w -]+\.csv", str(name))] if isinstance(names, list) else []

@@ -1,0 +1,108 @@
+"""What the command shows in a terminal. Text is never taken for markup, since it holds users' names."""
+
+import sys
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+
+from jaxval._progress import listen_to_progress
+from jaxval.report._figures import printable, spell_estimate, spell_figure, spell_number
+
+if TYPE_CHECKING:
+    from jaxval.studies._result import Result
+
+_MOST_GREEKS = 15
+_SECONDS_BETWEEN_LOG_LINES = 10.0
+
+
+def _console() -> Console:
+    return Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 160)
+
+
+def _print_rows(console: Console, rows: Iterable[Sequence[str]], alignment: str, header: Sequence[str] = ()) -> None:
+    table = Table(box=None, show_header=bool(header), header_style="dim", padding=(0, 0, 0, 2))
+    for place, side in enumerate(alignment):
+        name = header[place] if header else ""
+        table.add_column(name, justify="right" if side == ">" else "left", overflow="fold", no_wrap=side != "<")
+    for row in rows:
+        table.add_row(*map(printable, row))
+    console.print(table)
+
+
+def print_summary(result: "Result") -> None:
+    console, shown = _console(), result.presentation
+    name = getattr(result.case, "name", None)
+    console.print(printable(name or shown.title), style="bold", soft_wrap=True)
+    if name and name != shown.title:
+        console.print(printable(shown.title), soft_wrap=True)
+    rows = [(line.label, *spell_figure(line.figure), line.unit) for line in shown.headlines]
+    console.print()
+    _print_rows(console, rows, "<>=<")
+    if (greeks := shown.tables.get("greeks")) is not None:
+        console.print("\nGreeks: the change for one unit of each input", style="bold")
+        largest = greeks["per_percent"].abs().sort_values(ascending=False, kind="stable").index[:_MOST_GREEKS]
+        chosen = greeks.loc[sorted(largest)].to_dict("records")
+        _print_rows(console, [(g["key"], *spell_estimate(g["mean"], g["stderr"]), g["unit"]) for g in chosen], "<>=<")
+        if len(greeks) > len(chosen):
+            console.print(f"  and {len(greeks) - len(chosen)} more, which --json and --out give", style="dim")
+    if any(error for _, _, error, _ in rows):
+        console.print("\n± is one standard error.", style="dim")
+
+
+def print_inspection(found: dict[str, Any]) -> None:
+    console = _console()
+    console.print(printable(found["file"]), style="bold", soft_wrap=True)
+    facts = {key: value for key, value in found.items() if key not in ("file", "columns", "groups", "warnings")}
+    rows = [(key.replace("_", " "), spell_figure(value)[0]) for key, value in facts.items() if value is not None]
+    rows += [(f"values of {name}", ", ".join(values)) for name, values in found.get("groups", {}).items()]
+    _print_rows(console, rows, "<<")
+    if "column" not in found:
+        console.print()
+        numbers = ("count", "missing", "mean", "min", "max")
+        columns = [
+            (c["name"], c["unit"] or "", *("" if c.get(key) is None else spell_number(c[key]) for key in numbers))
+            for c in found["columns"]
+        ]
+        _print_rows(console, columns, "<=>>>>>", ("column", "unit", *numbers))
+
+
+def print_to_stderr(kind: str, sentence: str) -> None:
+    print(f"{kind}: {printable(sentence)}", file=sys.stderr)
+
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    """A bar on standard error where that is a terminal, and in a log a line now and then."""
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        with listen_to_progress(_LogLines()):
+            yield
+        return
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=console, transient=True, refresh_per_second=5) as bar:
+        bar.add_task("Starting", total=None)
+
+        def show(task: str, done: int, total: int | None) -> None:
+            current = bar.tasks[0]
+            if (current.description, current.total) != (printable(task), total) or done < current.completed:
+                bar.remove_task(current.id)
+                bar.add_task(printable(task), total=total)
+            bar.update(bar.task_ids[0], completed=done)
+
+        with listen_to_progress(show):
+            yield
+
+
+class _LogLines:
+    def __init__(self) -> None:
+        self.last = time.monotonic()
+
+    def __call__(self, task: str, done: int, total: int | None) -> None:
+        if time.monotonic() - self.last >= _SECONDS_BETWEEN_LOG_LINES:
+            self.last = time.monotonic()
+            print(printable(task) + (f": {done / total:.0%}" if total else ""), file=sys.stderr, flush=True)
