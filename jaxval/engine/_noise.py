@@ -4,6 +4,9 @@ A path's numbers depend on nothing else, so chunks, devices and machines can sha
 """
 
 import enum
+import functools
+import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,10 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
+from jaxval._fusion import materialise
+
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 # Salmon et al. (2011) find that Threefry-2x32 passes BigCrush from 13 rounds.
 _ROUNDS = 13
+# A least-squares fit of the normal quantile, within 6e-8 down to a tail of 2**-33, and twice as fast as erf_inv.
+_QUANTILE_NUMERATOR = (0.141696506, 1.3080744, 3.16365027, 2.0869021)
+_QUANTILE_DENOMINATOR = (0.100135116, 0.84447616, 1.74792461, 1.0)
 
 
 class Stream(enum.IntEnum):
@@ -38,7 +46,7 @@ class Noise(eqx.Module):
         path = self.path >> 1 if self.antithetic else self.path
         first, second = threefry(self.key, path[None], index.reshape(size, *[1] * path.ndim))
         normal = _normal_from_bits(first, second)
-        return jnp.where(self.path & 1 == 1, -normal, normal) if self.antithetic else normal
+        return materialise(jnp.where(self.path & 1 == 1, -normal, normal) if self.antithetic else normal)
 
 
 def seed_key(seed: ArrayLike, stream: Stream = Stream.VALUE) -> UInt32[Array, " 2"]:
@@ -61,12 +69,20 @@ def threefry(key: Array, first: Array, second: Array, rounds: int = _ROUNDS) -> 
 
 
 def _normal_from_bits(first: Array, second: Array) -> Array:
-    """Both precisions read the same leading bits, so they simulate the same paths but for rounding."""
+    """One bit gives the sign and the others a tail probability, which is never 0 and so has a finite quantile.
+
+    Both precisions read the same leading bits, so they simulate the same paths but for rounding.
+    """
     dtype = jnp.result_type(float)
-    signed = jax.lax.bitcast_convert_type(second, jnp.int32)
+    second = materialise(second)
+    tail = (second >> 1).astype(jnp.int32).astype(dtype)
     if dtype == jnp.float32:
-        # An odd integer below 2**24 is exact in float32, so the uniform never rounds to 1.
-        uniform = ((signed >> 7) | 1).astype(dtype) * 2.0**-24
+        x = jnp.sqrt(materialise(-jnp.log((tail + 0.5) * 2.0**-32))) - math.sqrt(math.log(2))
+        size = x * _horner(_QUANTILE_NUMERATOR, x) / _horner(_QUANTILE_DENOMINATOR, x)
     else:
-        uniform = (signed.astype(dtype) + ((first >> 12).astype(dtype) + 0.5) * 2.0**-20) * 2.0**-31
-    return jax.lax.erf_inv(uniform) * 2**0.5
+        size = -math.sqrt(2) * jax.lax.erf_inv((tail + ((first >> 12).astype(dtype) + 0.5) * 2.0**-20) * 2.0**-31 - 1)
+    return jnp.where(second & 1 == 1, -size, size)
+
+
+def _horner(coefficients: tuple[float, ...], x: Array) -> Any:
+    return functools.reduce(lambda total, coefficient: total * x + coefficient, coefficients)

@@ -27,14 +27,15 @@ def fold_path(
     """
     process = process.prepare()
 
-    def advance(carry: tuple[Any, Any], known: tuple[Any, Any, Any]) -> tuple[tuple[Any, Any], Any]:
-        step, process_inputs, own_inputs = known
-        state, observation = process.step(carry[0], noise.normal(step + 1, process.noise_size), process_inputs)
-        folded, output = update(carry[1], observation, own_inputs)
-        return (state, folded), output
+    # Noise is drawn a step ahead and carried, so that it is drawn once even inside a user's own `jit`.
+    def advance(carry: tuple[Any, Any, Any], known: tuple[Any, Any, Any]) -> tuple[tuple[Any, Any, Any], Any]:
+        (state, normals, folded), (step, process_inputs, own_inputs) = carry, known
+        state, observation = process.step(state, normals, process_inputs)
+        folded, output = update(folded, observation, own_inputs)
+        return (state, process.draw(noise, step + 2), folded), output
 
-    first = process.init(noise.normal(0, process.noise_size))
-    (_, folded), outputs = jax.lax.scan(advance, (first, start), (jnp.arange(steps), process.inputs(steps), inputs))
+    first = (process.init(process.draw(noise, 0)), process.draw(noise, 1), start)
+    (_, _, folded), outputs = jax.lax.scan(advance, first, (jnp.arange(steps), process.inputs(steps), inputs))
     return folded, outputs
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxval._errors import InputError
+from jaxval._fusion import compile_kernel
 from jaxval._precision import to_working, working_in
 from jaxval._progress import report_progress
 from jaxval.engine._devices import chunk_size, gather_from_processes
@@ -121,4 +122,4 @@ def _compiled(kernel: Kernel, leaves: tuple, structure: Any, mesh: Mesh, chunk: 
 
     shared, split = PartitionSpec(), PartitionSpec("device")
     sharded = jax.shard_map(on_device, mesh=mesh, in_specs=(shared, shared, split), out_specs=split, check_vma=False)
-    return jax.jit(sharded)
+    return compile_kernel(sharded)

@@ -1,18 +1,26 @@
 """What the engine asks of a stochastic process."""
 
 import abc
-from typing import Any
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
+
+
+class NoiseSource(Protocol):
+    @property
+    def path(self) -> Array: ...
+
+    def normal(self, draw: ArrayLike, size: int) -> Float[Array, "size *path"]: ...
 
 
 class Process(eqx.Module):
     """Dynamics of one path. The engine adds the axis of paths, draws the noise and runs the loop.
 
     Real-valued fields are parameters: they can be differentiated, and changing one does not recompile.
-    States and observations are arrays or any pytree of them.
+    States and observations are arrays or any pytree of them. On a CPU a step is fastest on scalars, with
+    `materialise` (see `_fusion.py`) around each value that is used more than once.
     """
 
     @property
@@ -39,3 +47,32 @@ class Process(eqx.Module):
     def innovations(self, state: Any, noise: Float[Array, " noise"], inputs: Any) -> Float[Array, " innovation"]:
         """Numbers whose mean is exactly zero given `state`. Control variates are built from them."""
         return noise
+
+    def draw(self, source: NoiseSource, number: ArrayLike) -> Float[Array, "noise *path"]:
+        """The noise of `init` (number 0) or of step `number - 1`. Only recorded paths have a reason to change it."""
+        return source.normal(number, self.noise_size)
+
+
+class Derived(Process):
+    """A process that is a function of another's path, and draws no noise of its own."""
+
+    process: Process
+
+    @property
+    def noise_size(self) -> int:
+        return self.process.noise_size
+
+    def init(self, noise: Float[Array, " noise"]) -> Any:
+        return self.process.init(noise)
+
+    def inputs(self, steps: int) -> Any:
+        return self.process.inputs(steps)
+
+    def prepare(self) -> "Derived":
+        return eqx.tree_at(lambda derived: derived.process, self, self.process.prepare())
+
+    def innovations(self, state: Any, noise: Float[Array, " noise"], inputs: Any) -> Float[Array, " innovation"]:
+        return self.process.innovations(state, noise, inputs)
+
+    def draw(self, source: NoiseSource, number: ArrayLike) -> Float[Array, "noise *path"]:
+        return self.process.draw(source, number)

@@ -1,0 +1,48 @@
+"""Control over how XLA groups a step's arithmetic into kernels, which decides the speed on a CPU."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+Tree = TypeVar("Tree")
+
+# A vector or a matrix as nested tuples of scalars. Under `vmap` each scalar is one contiguous array of paths.
+Vector = Sequence[Any]
+Matrix = Sequence[Sequence[Any]]
+
+
+def materialise(tree: Tree) -> Tree:
+    """Compute these values once. XLA otherwise repeats their arithmetic in every kernel that uses them."""
+    return jax.tree.map(jax.lax.optimization_barrier, tree)
+
+
+def compile_kernel(function: Callable) -> Callable:
+    """`jit` for an outermost call, keeping `materialise` in force: JAX 0.10 drops it before fusing on a CPU."""
+    on_cpu = jax.default_backend() == "cpu"
+    return jax.jit(function, compiler_options={"xla_disable_hlo_passes": "cse_barrier_expander"} if on_cpu else None)
+
+
+def scalars(array: Any) -> Any:
+    """An array as nested tuples of its elements."""
+    if isinstance(array, tuple) or np.ndim(array) == 0:
+        return array
+    return tuple(scalars(array[row]) for row in range(len(array)))
+
+
+def dot(left: Vector, right: Vector) -> Any:
+    """An unrolled inner product, over the shorter vector: a row of a lower triangle needs no padding."""
+    products = [a * b for a, b in zip(left, right, strict=False)]
+    return sum(products[1:], products[0]) if products else 0.0
+
+
+def cholesky(matrix: Matrix) -> Matrix:
+    """The rows of the lower factor, unrolled. Only the lower triangle is read."""
+    rows: list[list[Any]] = []
+    for i in range(len(matrix)):
+        row: list[Any] = []
+        for j in range(i):
+            row.append((matrix[i][j] - dot(row, rows[j])) / rows[j][j])
+        rows.append([*row, jax.numpy.sqrt(matrix[i][i] - dot(row, row))])
+    return tuple(tuple(row) for row in rows)

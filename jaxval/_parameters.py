@@ -1,0 +1,54 @@
+"""Fields of modules that hold parameters, and checks on their values."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxval._errors import InputError
+
+
+def parameter(**options: Any) -> Any:
+    """A real-valued field that takes numbers, lists or arrays, and keeps float64 until a simulation chooses."""
+    return eqx.field(converter=_as_real, **options)
+
+
+def _as_real(given: Any) -> Any:
+    if given is None:
+        return None
+    if not is_known(given):
+        return jnp.asarray(given, dtype=float)
+    try:
+        return np.asarray(given, dtype=float)
+    except ValueError:
+        raise InputError(f"{given!r:.80} must be numbers, in rows of equal length.") from None
+
+
+def is_known(*values: Any) -> bool:
+    """False under `jit` or `grad`, where values cannot be checked."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def require_shape(name: str, value: Any, shape: tuple[int, ...]) -> None:
+    if np.shape(value) != shape:
+        wanted, found = (" x ".join(map(str, sizes)) or "one number" for sizes in (shape, np.shape(value)))
+        raise InputError(f"{name} must have the size {wanted}, but has {found}.")
+
+
+def require(holds: Any, message: str) -> None:
+    """Raise unless `holds` is true throughout, or is being traced."""
+    if is_known(holds) and not np.all(holds):
+        raise InputError(message)
+
+
+def require_covariance(name: str, matrix: Any, size: int, unit_diagonal: bool = False) -> None:
+    require_shape(name, matrix, (size, size))
+    if not is_known(matrix):
+        return
+    problem = f"{name} is not a {'correlation' if unit_diagonal else 'covariance'} matrix:"
+    require(np.allclose(matrix, matrix.T, atol=1e-8), f"{problem} it must be symmetric.")
+    require(not unit_diagonal or np.allclose(np.diag(matrix), 1), f"{problem} its diagonal must be all ones.")
+    least = np.linalg.eigvalsh(matrix)[0]
+    require(least > 0, f"{problem} it is not positive definite (eigenvalue {least:.3g}). Weaken its other entries.")

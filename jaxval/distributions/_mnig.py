@@ -1,0 +1,70 @@
+"""The multivariate normal inverse Gaussian law, in the parameters of the gas-plant thesis (its Eqs. 6 and 16)."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.scipy.special import log_ndtr, ndtr
+from jaxtyping import Array, Float
+
+from jaxval._fusion import cholesky, dot, materialise, scalars
+from jaxval._parameters import parameter, require, require_covariance, require_shape
+from jaxval.distributions._quantile_map import QuantileMap, quantile_map
+from jaxval.distributions._shocks import NormalMixture, Shocks
+
+
+class Mnig(Shocks):
+    """Location `mu`, scale `delta`, steepness `chi`, skewness `gamma`, and a `dispersion` matrix."""
+
+    mu: Float[Array, " dimension"] = parameter()
+    delta: Float[Array, ""] = parameter()
+    dispersion: Float[Array, "dimension dimension"] = parameter()
+    chi: Float[Array, ""] = parameter()
+    gamma: Float[Array, " dimension"] = parameter()
+
+    def __check_init__(self) -> None:
+        require_shape("gamma", self.gamma, self.mu.shape)
+        require_covariance("dispersion", self.dispersion, self.dimension)
+        require(self.delta > 0, "delta must be positive.")
+        require(
+            (self.chi > 0) & (self.chi**2 > self.gamma @ self.dispersion @ self.gamma),
+            "chi must exceed the square root of gamma' dispersion gamma: raise chi or lessen the skewness gamma.",
+        )
+
+    @property
+    def dimension(self) -> int:
+        return len(self.mu)
+
+    def log_density(self, shocks: Float[Array, "*batch dimension"]) -> Float[Array, " *batch"]:
+        raise NotImplementedError
+
+    def prepare(self) -> NormalMixture:
+        factor = cholesky(scalars(self.dispersion))
+        size = range(self.dimension)
+        rotated = [sum(factor[i][j] * self.gamma[i] for i in size if i >= j) for j in size]
+        steepness = jnp.sqrt(self.chi**2 - dot(rotated, rotated))
+        # The mixing variable is drawn with a mean of one, and its true mean moves into the other terms.
+        mean, shape = self.delta / steepness, self.delta * steepness
+        return NormalMixture(
+            location=scalars(self.mu),
+            skew=tuple(mean * dot(row, rotated) for row in factor),
+            factor=tuple(tuple(jnp.sqrt(mean) * entry for entry in row) for row in factor),
+            root_mixing=_RootInverseGaussian(quantile_map(_tails, shape, -9.0, 9.0), 0.5 / jnp.sqrt(shape)),
+        )
+
+
+class _RootInverseGaussian(eqx.Module):
+    """sqrt(W), for an inverse Gaussian W of mean one, through a = sqrt(shape) (sqrt(W) - 1 / sqrt(W)).
+
+    The usual sampler of Michael, Schucany and Haas has a branch, whose jumps a pathwise Greek would miss.
+    """
+
+    quantiles: QuantileMap
+    scale: Float[Array, ""]
+
+    def __call__(self, score: Array) -> Array:
+        half = materialise(self.quantiles(score)) * self.scale
+        return half + jnp.sqrt(half * half + 1)
+
+
+def _tails(a: Array, shape: Array) -> tuple[Array, Array]:
+    reflected = jnp.exp(2 * shape + log_ndtr(-jnp.sqrt(a * a + 4 * shape)))
+    return ndtr(a) + reflected, ndtr(-a) - reflected

@@ -1,0 +1,83 @@
+"""Conditional covariances of a vector of daily residuals."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxval._fusion import Matrix, Vector, cholesky, dot, materialise, scalars
+from jaxval._parameters import parameter, require, require_covariance, require_shape
+
+# A daily move of 30%. GARCH log returns have power-law tails, so without a cap a price has no finite mean.
+VARIANCE_CAP = 0.09
+
+
+class Volatility(eqx.Module):
+    """The state holds the coming day's covariance. Vectors and matrices are tuples of scalars, for speed."""
+
+    variance_cap: eqx.AbstractVar[Float[Array, ""]]
+
+    @abc.abstractmethod
+    def init(self) -> Any: ...
+
+    @abc.abstractmethod
+    def variances(self, state: Any) -> Vector: ...
+
+    @abc.abstractmethod
+    def factor(self, state: Any) -> Matrix:
+        """The rows of the covariance's lower Cholesky factor."""
+
+    @abc.abstractmethod
+    def update(self, state: Any, residual: Vector) -> Any:
+        """The next day's state, with its variances held to `variance_cap`."""
+
+    def residual(self, state: Any, shock: Vector) -> Vector:
+        return tuple(dot(row, shock) for row in self.factor(state))
+
+    def prepare(self) -> "Volatility":
+        return jax.tree.map(scalars, self)
+
+
+class Ccc(Volatility):
+    """GARCH(1,1) variances with a constant correlation (Bollerslev 1990). `variance` is that of the first day."""
+
+    omega: Float[Array, " price"] = parameter()
+    alpha: Float[Array, " price"] = parameter()
+    beta: Float[Array, " price"] = parameter()
+    correlation: Float[Array, "price price"] = parameter()
+    variance: Float[Array, " price"] = parameter()
+    variance_cap: Float[Array, ""] = parameter(default=VARIANCE_CAP)
+    _root: Matrix | None = eqx.field(default=None, repr=False)
+
+    def __check_init__(self) -> None:
+        for name in ("omega", "alpha", "beta", "variance"):
+            require_shape(name, getattr(self, name), (len(self.correlation),))
+            require(getattr(self, name) >= 0, f"{name} must not be negative.")
+        require(self.variance > 0, "variance must be positive.")
+        require(self.variance_cap > 0, "variance_cap must be positive.")
+        require_covariance("correlation", self.correlation, len(self.omega), unit_diagonal=True)
+
+    def init(self) -> Vector:
+        return tuple(jnp.minimum(variance, self.variance_cap) for variance in scalars(self.variance))
+
+    def variances(self, state: Vector) -> Vector:
+        return state
+
+    def factor(self, state: Vector) -> Matrix:
+        rows = self._root or cholesky(self.correlation)
+        return tuple(tuple(jnp.sqrt(h) * entry for entry in row) for h, row in zip(state, rows, strict=True))
+
+    def residual(self, state: Vector, shock: Vector) -> Vector:
+        rows = self._root or cholesky(self.correlation)
+        return tuple(jnp.sqrt(h) * dot(row, shock) for h, row in zip(state, rows, strict=True))
+
+    def update(self, state: Vector, residual: Vector) -> Vector:
+        free = [self.omega[i] + self.alpha[i] * residual[i] ** 2 + self.beta[i] * h for i, h in enumerate(state)]
+        return tuple(jnp.where(h < self.variance_cap, h, self.variance_cap) for h in materialise(free))
+
+    def prepare(self) -> "Ccc":
+        unrolled = jax.tree.map(scalars, self)
+        return eqx.tree_at(lambda ccc: ccc._root, unrolled, cholesky(self.correlation), is_leaf=lambda x: x is None)
