@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxval.data._clock import DAY, midnights, ticks
+from jaxval.data._clock import midnights, ticks
 
 
 @dataclass(frozen=True)
@@ -18,15 +18,14 @@ class Intervals:
     ends: pd.DatetimeIndex
     values: np.ndarray
     unit: str | None = None
+    # False where nothing named a clock, and UTC stands in for it.
+    zoned: bool = True
+    # Which end of its interval a stamp in the file marked.
+    marks: str = "start"
 
     @property
     def daily(self) -> bool:
         return self.starts.tz is None
-
-    @property
-    def step(self) -> pd.Timedelta:
-        """The shortest interval, and at most a day."""
-        return DAY if self.daily else min((self.ends - self.starts).min(), DAY)
 
     def on_clock(self, zone: datetime.tzinfo) -> "Intervals":
         starts, ends = (midnights(t, zone) if self.daily else t.tz_convert(zone) for t in (self.starts, self.ends))

@@ -13,6 +13,8 @@ Parsed = TypeVar("Parsed")
 class Reading:
     # The SHA-256 of each file, by its path.
     hashes: dict[str, str] = field(default_factory=dict)
+    # The currency of each price whose unit names one, by the series' name.
+    currencies: dict[str, str] = field(default_factory=dict)
     parsed: dict[Hashable, Any] = field(default_factory=dict)
 
 

@@ -8,7 +8,7 @@ Quantity = Literal["price", "power", "energy", "speed", "other"]
 
 _WATTS = {"w": 1e-6, "kw": 1e-3, "mw": 1.0, "gw": 1e3, "tw": 1e6}
 _MWH = {f"{name}h": size for name, size in _WATTS.items()}
-_SPEEDS = {"m/s": 1.0, "ms-1": 1.0, "km/h": 1 / 3.6, "kmh": 1 / 3.6, "mph": 0.44704}
+_SPEEDS = {"m/s": 1.0, "m/sec": 1.0, "ms-1": 1.0, "km/h": 1 / 3.6, "kmh": 1 / 3.6, "mph": 0.44704}
 _SPEEDS |= dict.fromkeys(["kn", "knot", "knots", "kts"], 1852 / 3600)
 # What one of each is in MWh. Carbon stays priced by the tonne.
 _PRICED_BY = _MWH | {"therm": 0.0293071, "th": 0.0293071, "mmbtu": 0.293071, "gj": 1 / 3.6}

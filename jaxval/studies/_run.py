@@ -9,6 +9,7 @@ from typing import Any
 from jaxval._errors import InputError, collect_warnings, warn
 from jaxval._schema import suggest, validate
 from jaxval.data._session import reading
+from jaxval.data._units import currency_of
 from jaxval.studies._case_file import RawCase, locate, read_case
 from jaxval.studies._greek_views import with_greek_views
 from jaxval.studies._result import Result
@@ -55,6 +56,14 @@ def _run(raw: RawCase, settings: Mapping[str, Any]) -> Result:
     for file, digest in read.hashes.items():
         if raw.hashes.get(file, digest) != digest:
             warn(f"{file} has changed since the saved run, so figures may differ.")
+    for series, currency in read.currencies.items():
+        if currency != currency_of(case.currency) and (
+            currency_of(case.currency) or len(set(read.currencies.values())) > 1
+        ):
+            warn(
+                f"{series} is in {currency} and the case in {case.currency}, but no currency is converted. "
+                "Set the case's `currency`, or give the series an exchange rate as its `scale`."
+            )
     result = dataclasses.replace(result, study=name, case=case, files=dict(read.hashes))
     # Refuses a figure that is not finite, whether or not anyone asks for JSON.
     result.to_dict()

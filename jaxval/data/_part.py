@@ -1,0 +1,146 @@
+"""One source of a series: its unit, the period that it covers, and its values on a study's steps."""
+
+import datetime
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxval._errors import InputError, warn
+from jaxval.data._clock import DAY, HOUR, midnight, spell, step_name
+from jaxval.data._intervals import Intervals, resample
+from jaxval.data._read import read_intervals, speaking_of
+from jaxval.data._session import reading
+from jaxval.data._spec import DataSection, Source
+from jaxval.data._units import Quantity, Unit, currency_of, understand
+
+Gaps = Literal["error", "keep"]
+
+# Where gaps are kept, a step counts as observed when data covers this share of it.
+_ENOUGH = 0.8
+_OWN_UNITS = {"price": "EUR/MWh", "power": "MW", "energy": "MWh", "speed": "m/s"}
+
+
+@dataclass(frozen=True)
+class Part:
+    """One source of a series, read but not yet resampled."""
+
+    name: str
+    label: str
+    source: Source
+    quantity: Quantity
+    intervals: Intervals
+    unit: Unit
+
+    @classmethod
+    def read(cls, name: str, source: Source, key: str, quantity: Quantity | None, window: DataSection) -> "Part":
+        files = source.file if isinstance(source.file, list) else [source.file] if source.file else []
+        names = files[0].name + (f" and {len(files) - 1} more" if len(files) > 1 else "") if files else ""
+        label = f"{key} ({names})" if key and names else key or names
+        with speaking_of(label), reading() as current:
+            intervals = read_intervals(source, window.timezone)
+            if np.isnan(intervals.values).all():
+                raise InputError("the column holds no values. Choose another `column`.")
+            if quantity is None:
+                own = understand(source.unit or intervals.unit or "")
+                quantity = own.quantity if own else "other"
+            unit = _unit(source, intervals, quantity)
+        # A price that is scaled may have been converted by it.
+        if quantity == "price" and source.scale == 1 and (currency := currency_of(source.unit or intervals.unit or "")):
+            current.currencies[label] = currency
+        return cls(name, label, source, quantity, intervals, unit)
+
+    def span(self, window: DataSection, zone: datetime.tzinfo) -> tuple[pd.Timestamp, pd.Timestamp]:
+        """The time asked for, and where that is open, the time that has data."""
+        rows = self.intervals.on_clock(zone)
+        known = rows.known()
+        first, last = self.source.from_ or window.from_, self.source.to or window.to
+        begin = midnight(first, zone) if first else known.starts[0]
+        end = (
+            midnight(last + datetime.timedelta(days=1), zone)
+            if last
+            else (rows if self.source.fill else known).ends[-1]
+        )
+        if begin >= min(end, self.reach(zone)) or end <= known.starts[0]:
+            raise InputError(f"{self.label}: {self.extent(zone)}, outside the period asked for. Change `from` or `to`.")
+        return begin, end
+
+    def step(self, window: DataSection, zone: datetime.tzinfo) -> pd.Timedelta:
+        """The shortest interval in the period asked for, and at most a day."""
+        if self.intervals.daily:
+            return DAY
+        (begin, end), starts, ends = self.span(window, zone), self.intervals.starts, self.intervals.ends
+        lengths = (ends - starts)[(ends > begin) & (starts < end)]
+        return min(lengths.min() if len(lengths) else (ends - starts).min(), DAY)
+
+    def reach(self, zone: datetime.tzinfo) -> pd.Timestamp:
+        """Filling may go past the last value as far as the file's rows do, or as far as its longest gap."""
+        rows = self.intervals.on_clock(zone)
+        known = rows.known()
+        if not self.source.fill:
+            return known.ends[-1]
+        longest = (known.starts[1:] - known.ends[:-1]).max() if len(known.values) > 1 else pd.Timedelta(0)
+        return max(rows.ends[-1], known.ends[-1] + longest)
+
+    def extent(self, zone: datetime.tzinfo) -> str:
+        starts, daily = self.intervals.known().on_clock(zone).starts, self.intervals.daily
+        return f"the data runs from {spell(starts[0], daily)} to {spell(starts[-1], daily)}"
+
+    def between(self, edges: pd.DatetimeIndex, length: pd.Timedelta, gaps: Gaps) -> np.ndarray:
+        known, reach = self.intervals.known().on_clock(edges.tz), self.reach(edges.tz)
+        steps = resample(
+            known,
+            edges,
+            holds_energy=self.unit.quantity == "energy",
+            as_energy=self.quantity == "energy",
+            fill_until=reach if self.source.fill else None,
+        )
+
+        def these(chosen: np.ndarray) -> str:
+            noun = {DAY: "days", HOUR: "hours"}.get(length, f"steps of {step_name(length)}")
+            return f"{chosen.sum():,} of {len(chosen):,} {noun}, first {spell(edges[chosen.argmax()], length == DAY)}"
+
+        if edges[0] < known.starts[0] or edges[-1] > reach:
+            problem = f"{self.label}: {self.extent(edges.tz)}, which does not cover the period asked for."
+            if gaps == "error":
+                raise InputError(f"{problem} Change `from` or `to`.")
+            warn(problem)
+        if gaps == "error" and (steps.covered < 1).any():
+            raise InputError(
+                f"{self.label}: there are gaps, with values missing in {these(steps.covered < 1)}. "
+                'Add fill = "previous" to carry values over them, or choose other `from` and `to`.'
+            )
+        if (filled := steps.covered > steps.observed).any():
+            warn(f"{self.label}: gaps were filled with the previous value in {these(filled)}.")
+        if (partial := (steps.covered < 1) & (steps.covered >= _ENOUGH)).any():
+            warn(f"{self.label}: short gaps were bridged with the mean of the step's other values in {these(partial)}.")
+        if (thin := (steps.covered > 0) & (steps.covered < _ENOUGH)).any():
+            warn(f"{self.label}: values cover under {_ENOUGH:.0%} of {these(thin)}; these count as missing.")
+        used = (known.ends > edges[0]) & (known.starts < edges[-1])
+        if ((known.ends - known.starts)[used] > (DAY + HOUR if length == DAY else length)).any():
+            how = "spread evenly" if self.unit.quantity == "energy" else "held"
+            warn(f"{self.label}: values that span more than {step_name(length)} were {how} over the steps within them.")
+        return np.where(steps.covered >= _ENOUGH, steps.values, np.nan) * (self.unit.factor * self.source.scale)
+
+
+def _unit(source: Source, intervals: Intervals, quantity: Quantity) -> Unit:
+    name = source.unit or intervals.unit
+    unit = understand(name) if name else None
+    if quantity == "other":
+        return Unit("other", 1.0)
+    if unit is None and source.unit:
+        raise InputError(f"unit {name!r} is not known. Use one such as {_OWN_UNITS[quantity]!r}, with `scale`.")
+    if unit is None:
+        if source.file and quantity in ("power", "energy"):
+            warn(f"No unit is given, so {_OWN_UNITS[quantity]} was assumed. Set `unit` to say which it is.")
+        return Unit(quantity, 1.0)
+    if unit.quantity != quantity and {unit.quantity, quantity} != {"power", "energy"}:
+        raise InputError(
+            f"the column is in {name}, where something like {_OWN_UNITS[quantity]} is needed. "
+            "Choose another `column`, or set `unit`."
+        )
+    if not source.unit and unit.factor != 1 and (source.scale != 1 or quantity == "price"):
+        scaled = f", before `scale` ({source.scale:g}) was applied" if source.scale != 1 else ""
+        warn(f"The column is in {name}, so its values were multiplied by {unit.factor:g}{scaled}.")
+    return unit

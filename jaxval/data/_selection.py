@@ -1,0 +1,89 @@
+"""Which column and which rows of a table make a series."""
+
+import numpy as np
+import pandas as pd
+
+from jaxval._errors import InputError
+from jaxval.data._numbers import holds_numbers, is_missing
+from jaxval.data._providers import provider_of
+from jaxval.data._spec import Source
+from jaxval.data._table import Table, as_text, listed, sample_of
+from jaxval.data._timeline import read_timeline, time_columns
+from jaxval.data._units import understand, unit_in
+from jaxval.data._words import GROUP, TIME, folded, words_of
+
+
+def value_columns(table: Table, source: Source) -> list[int]:
+    taken = [*time_columns(table), *read_timeline(table, source.time_column, source.date_order).columns]
+    taken += group_columns(table)
+    taken += [table.find(name) for name in [*(source.where or {}), *([source.by] if source.by else [])]]
+    return [place for place, column in enumerate(table.columns) if place not in taken and holds_numbers(column)]
+
+
+def chosen_column(table: Table, source: Source) -> int:
+    if source.column is not None:
+        return table.find(source.column)
+    places = value_columns(table, source)
+    places = [p for p in places if not all(map(is_missing, as_text(sample_of(table.columns[p]))))] or places
+    if not places:
+        raise InputError(f"no column holds numbers; there are {listed(table.names)}. Check the file.")
+    if len(places) > 1:
+        names = listed([table.names[place] for place in places], 25)
+        raise InputError(f"several columns hold numbers. Set `column` to one of {names}.")
+    return places[0]
+
+
+def chosen_rows(table: Table, where: dict[str, str] | None) -> np.ndarray:
+    keep = np.ones(len(table), bool)
+    for name, wanted in (where or {}).items():
+        cells = as_text(table.columns[table.find(name)])
+        present = list(cells[keep].unique())
+        same = [wanted] if wanted in present else [cell for cell in present if folded(cell) == folded(wanted)]
+        if not same:
+            raise InputError(f"no row has {name} = {wanted!r}. In `where`, use one of {listed(sorted(present))}.")
+        keep &= np.asarray(cells.isin(same))
+    return keep
+
+
+def group_codes(table: Table, place: int) -> np.ndarray:
+    """Letter case and spaces make no new group."""
+    codes, names = pd.factorize(as_text(table.columns[place]))
+    return pd.factorize(np.array([folded(name) for name in names], dtype=object))[0][codes]
+
+
+def group_columns(table: Table) -> list[int]:
+    """Columns whose names say that they tell areas, turbines or the like apart."""
+
+    def names_groups(place: int) -> bool:
+        column, words = table.columns[place], words_of(table.names[place])
+        if not GROUP.search(words) or TIME.search(words) or column.dtype.kind == "M":
+            return False
+        return not holds_numbers(column) or words.endswith(" id")
+
+    return table.remember("groups", lambda: [place for place in range(len(table.names)) if names_groups(place)])
+
+
+def values_of(table: Table, place: int, rows: np.ndarray) -> list[str]:
+    return sorted(as_text(table.columns[place].iloc[rows]).unique())
+
+
+def several_groups(table: Table, place: int, rows: np.ndarray) -> InputError:
+    name, values = table.names[place], values_of(table, place, rows)
+    return InputError(
+        f"it holds several series, told apart by column {name!r}: {listed(values)}. "
+        f'Choose one by where = {{ "{name}" = "{values[-1]}" }} (or --where "{name}={values[-1]}"), '
+        f'or join them with by = "{name}" and `combine`.'
+    )
+
+
+def unit_of(table: Table, place: int, rows: np.ndarray) -> str | None:
+    """From the column's heading, the provider's habit, or a column of units."""
+    if unit := unit_in(table.heading(place)) or provider_of(table).unit_of(table.names[place]):
+        return unit
+    for other, name in enumerate(table.names):
+        if words_of(name) in ("unit", "units", "einheit", "unite"):
+            units = [unit for unit in values_of(table, other, rows) if understand(unit)]
+            if len(set(map(understand, units))) > 1:
+                raise InputError(f"column {name!r} gives several units: {listed(units)}. Choose one by `where`.")
+            return units[0] if units else None
+    return None

@@ -1,0 +1,65 @@
+"""What the names of columns say, in the languages of the providers."""
+
+import re
+import unicodedata
+
+from jaxval.data._encoding import CODE_PAGES
+
+
+def _any_word(words: str) -> re.Pattern[str]:
+    return re.compile(rf"\b(?:{words})\b")
+
+
+TIME = _any_word(
+    r"date\w*|\w*time|times\w*|ts|datum\w*|zeit\w*|uhrzeit|day|tag|gastag|hour|year|jahr|month|mtu|epoch|unix|utc"
+    r"|period|fecha|data|dato|tid|tijd|jour|heure|horodate|start|end|from|von|settlementdate"
+)
+START = _any_word(r"start\w*|\w*starttime|begin\w*|from|von|anfang|debut|inicio|van|fra")
+END = _any_word(r"end|ending|ended|\w*endtime|enddate|hourend(?:ing)?|he|to|until|bis|ende|fin|slut|eind|tot|til")
+# When a row was written, not what it is about.
+BOOKKEEPING = _any_word(r"publish\w*|publication|created|updated?|modified|issued?|download\w*|export\w*|lastchanged")
+GROUP = _any_word(
+    r"area|region(?:id)?|zone|country|node|hub|provider|turbine|stations?|site|farm|duid|sequence|gebiet|anlage"
+    r"|settlement point|map code"
+)
+
+
+def words_of(name: str) -> str:
+    """Lower-case words without accents: "HourUTC" and "hour_utc" both give "hour utc"."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    bare = "".join(letter for letter in unicodedata.normalize("NFKD", spaced) if not unicodedata.combining(letter))
+    return " ".join(re.findall(r"[^\W_]+", bare.casefold()))
+
+
+def folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def matches(wanted: str, names: list[str], encoding: str | None = None) -> list[int]:
+    """The places of the names that `wanted` means, by the strictest comparison that finds any."""
+
+    def squeezed(name: str) -> str:
+        return re.sub(r"[\s_]", "", folded(name))
+
+    def unbracketed(name: str) -> str:
+        return squeezed(re.split(r"\s*[\[(]", name)[0])
+
+    def stem(name: str) -> str:
+        return squeezed(re.split(r"\s*[\[(]| - | #\d+$", name)[0])
+
+    spellings = [wanted]
+    if encoding and not wanted.isascii():
+        # The file's code page was a guess, or the file was once opened in the wrong one.
+        shown = "cp1252" if encoding.startswith("utf") else encoding
+        spellings += [wanted.encode(page, "replace").decode(shown, "replace") for page in ["utf-8", *CODE_PAGES]]
+    for spelling in spellings:
+        for ours, theirs in [
+            (str, str),
+            (folded, folded),
+            (squeezed, squeezed),
+            (squeezed, unbracketed),
+            (squeezed, stem),
+        ]:
+            if found := [place for place, name in enumerate(names) if ours(spelling) == theirs(name)]:
+                return found
+    return []
