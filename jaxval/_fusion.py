@@ -1,8 +1,10 @@
 """Control over how XLA groups a step's arithmetic into kernels, which decides the speed on a CPU."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -22,6 +24,18 @@ def compile_kernel(function: Callable) -> Callable:
     """`jit` for an outermost call, keeping `materialise` in force: JAX 0.10 drops it before fusing on a CPU."""
     on_cpu = jax.default_backend() == "cpu"
     return jax.jit(function, compiler_options={"xla_disable_hlo_passes": "cse_barrier_expander"} if on_cpu else None)
+
+
+def run_compiled(function: Callable, *arguments: Any) -> Any:
+    """Call a module-level function through `compile_kernel`. Arrays are traced and all else is compiled in."""
+    arrays, others = eqx.partition(arguments, eqx.is_array)
+    leaves, structure = jax.tree.flatten(others)
+    return _compiled(function, tuple(leaves), structure)(arrays)
+
+
+@functools.lru_cache(maxsize=128)
+def _compiled(function: Callable, leaves: tuple, structure: Any) -> Callable:
+    return compile_kernel(lambda arrays: function(*eqx.combine(arrays, jax.tree.unflatten(structure, leaves))))
 
 
 def scalars(array: Any) -> Any:

@@ -31,6 +31,8 @@ class Stream(enum.IntEnum):
     VALUE = 0
     FIT = 1
     NESTED = 2
+    BOUNDS = 3
+    CONTROLS = 4
 
 
 class Noise(eqx.Module):

@@ -1,0 +1,48 @@
+"""A Bermudan option on one price, or on the largest of several."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxval._fusion import Vector, scalars
+from jaxval._parameters import parameter, require
+from jaxval.engine._asset import Asset, MoveTable
+
+
+class Bermudan(Asset):
+    """May be exercised once, at the end of any step. `rate` is yearly, and `dt` is a step's length in years."""
+
+    strike: Float[Array, ""] = parameter()
+    rate: Float[Array, ""] = parameter()
+    dt: Float[Array, ""] = parameter(default=1 / 365)
+    kind: Literal["put", "call"] = eqx.field(static=True, default="put")
+
+    def __check_init__(self) -> None:
+        require(self.kind in ("put", "call"), f"kind must be 'put' or 'call', but is {self.kind!r}.")
+
+    def moves(self) -> MoveTable:
+        return MoveTable.of(source=[0, 0, 1], target=[0, 1, 1], terms=np.array([0.0, 1.0, 0.0]))
+
+    def cash(self, terms: Array, observation: Any, inputs: Array) -> Array:
+        return terms * jnp.exp(-self.rate * self.dt * (inputs + 1)) * self._payoff(observation)
+
+    def allowed(self, terms: Array, observation: Any, inputs: Array) -> Array:
+        return (terms == 0) | self.relevant(observation, inputs)
+
+    def relevant(self, observation: Any, inputs: Array) -> Array:
+        return self._payoff(observation) > 0
+
+    def features(self, observation: Any, inputs: Array) -> Vector:
+        """The prices from the largest down, by an unrolled sort."""
+        prices = list(scalars(jnp.ravel(observation)))
+        for placed in range(1, len(prices)):
+            for i in range(placed, 0, -1):
+                prices[i - 1], prices[i] = jnp.maximum(prices[i - 1], prices[i]), jnp.minimum(prices[i - 1], prices[i])
+        return prices
+
+    def _payoff(self, observation: Any) -> Array:
+        gain = jnp.max(observation) - self.strike
+        return gain if self.kind == "call" else -gain

@@ -1,0 +1,107 @@
+"""What the engine asks of an asset: a table of moves, and the cash that a move earns."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import ArrayLike
+
+from jaxval._errors import InputError
+from jaxval._fusion import Vector
+
+
+class MoveTable(eqx.Module):
+    """The moves between an asset's states, which are numbered from 0, the state that it begins in."""
+
+    source: Int[Array, " move"]
+    target: Int[Array, " move"]
+    # The moves out of each state, in the order given, the last repeated to fill the row.
+    options: Int[Array, "state option"]
+    # Real numbers that describe each move, such as its energy: a pytree of arrays with a leading axis of moves.
+    terms: Any
+
+    @classmethod
+    def of(cls, source: ArrayLike, target: ArrayLike, terms: Any, options: int = 1) -> "MoveTable":
+        """Move m leads from `source[m]` to `target[m]`. Of equally good moves, the first is taken."""
+        source, target = np.asarray(source, np.int32), np.asarray(target, np.int32)
+        if source.shape != target.shape or any(len(column) != len(source) for column in jax.tree.leaves(terms)):
+            raise InputError("A table of moves needs one source, one target and one row of terms for each move.")
+        counts = np.bincount(source, minlength=target.max() + 1)
+        if not counts.all():
+            raise InputError(f"State {counts.argmin()} has no move out of it. Give it one, to itself if it is final.")
+        places = np.minimum(np.arange(max(options, counts.max())), counts[:, None] - 1)
+        rows = np.argsort(source, kind="stable")[(np.cumsum(counts) - counts)[:, None] + places]
+        return cls(source, target, rows.astype(np.int32), terms)  # type: ignore[arg-type]
+
+    @property
+    def states(self) -> int:
+        return self.options.shape[0]
+
+    def with_terms(self, terms: Any) -> "MoveTable":
+        return MoveTable(self.source, self.target, self.options, terms)
+
+    def terms_of(self, moves: Int[Array, " *shape"]) -> Any:
+        return jax.tree.map(lambda column: take(column, moves), self.terms)
+
+
+def take(array: Any, rows: Any) -> Array:
+    """`array[rows]` for rows known to be in range, without the checks that keep a loop from vectorising."""
+    return jnp.asarray(array).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Periods(NamedTuple):
+    """The parts of a step, each field with a leading axis of periods. Nothing moves in one that is not `active`."""
+
+    observation: Any
+    inputs: Any
+    active: Bool[Array, " period"]
+
+
+class Asset(eqx.Module):
+    """Decisions on one path. At each step the asset sees the process's observation and then makes one move.
+
+    Stopping, switching and storage differ only in their tables. Nothing is owed after the last step.
+    Real-valued fields are parameters, which can be differentiated.
+    """
+
+    @abc.abstractmethod
+    def moves(self) -> MoveTable: ...
+
+    @abc.abstractmethod
+    def cash(self, terms: Any, observation: Any, inputs: Any) -> Float[Array, ""]:
+        """The present value that a move earns. `terms` is its row of the table; `inputs` is this step's slice."""
+
+    def inputs(self, steps: int) -> Any:
+        """What is known in advance of each step, along a leading axis of `steps`. By default, its number from 0."""
+        return jnp.arange(steps)
+
+    def features(self, observation: Any, inputs: Any) -> Vector:
+        """The numbers on which the value of the steps to come is regressed. By default, all that is observed."""
+        return [number for leaf in jax.tree.leaves(observation) for number in jnp.ravel(leaf)]
+
+    def allowed(self, terms: Any, observation: Any, inputs: Any) -> Any:
+        """Whether a move may be made now. Every state must always have one that may."""
+        return True
+
+    def relevant(self, observation: Any, inputs: Any) -> Any:
+        """Whether this path should enter the regression: for an option, whether it is in the money."""
+        return True
+
+    def report(self, terms: Any, observation: Any, inputs: Any) -> dict[str, Array]:
+        """Other quantities of a move, such as energy, to be summed along each path."""
+        return {}
+
+    def exposures(self, observation: Any, inputs: Any) -> Vector:
+        """Numbers to which the value's response to the next shock is roughly proportional, for control variates."""
+        return [1.0, *self.features(observation, inputs)]
+
+    def split(self, observation: Any, inputs: Any) -> Periods | None:
+        """Divide a step, such as a day whose hourly prices are all known, into periods of one move each.
+
+        `cash`, `allowed` and `report` then get a period's observation and inputs; the other methods get the step's.
+        """
+        return None

@@ -1,0 +1,66 @@
+"""Functions of the features on which continuation values are regressed."""
+
+import abc
+import functools
+import itertools
+import operator
+from statistics import NormalDist
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxval._fusion import Vector
+
+
+class Basis(eqx.Module):
+    """Maps features, each scaled to mean 0 and variance 1, to regressors. The engine adds the constant."""
+
+    @abc.abstractmethod
+    def __call__(self, features: Vector) -> list[Array]: ...
+
+
+class Powers(Basis):
+    """Each feature's powers up to `degree`."""
+
+    degree: int = eqx.field(static=True, default=3)
+
+    def __call__(self, features: Vector) -> list[Array]:
+        return [feature**power for feature in features for power in range(1, self.degree + 1)]
+
+
+class Laguerre(Basis):
+    """Each feature's weighted Laguerre polynomials up to `degree`, as in Longstaff and Schwartz (2001)."""
+
+    degree: int = eqx.field(static=True, default=3)
+
+    def __call__(self, features: Vector) -> list[Array]:
+        regressors = []
+        for feature in features:
+            # They are made for a positive argument of order one.
+            x = jnp.maximum(feature / 2 + 2, 0)
+            terms = [jnp.exp(-x / 2), jnp.exp(-x / 2) * (1 - x)]
+            for n in range(1, self.degree):
+                terms.append(((2 * n + 1 - x) * terms[n] - n * terms[n - 1]) / (n + 1))
+            regressors += terms[: self.degree + 1]
+        return regressors
+
+
+class Multivariate(Basis):
+    """Every product of up to `degree` features."""
+
+    degree: int = eqx.field(static=True, default=2)
+
+    def __call__(self, features: Vector) -> list[Array]:
+        products = (itertools.combinations_with_replacement(features, n) for n in range(1, self.degree + 1))
+        return [functools.reduce(operator.mul, factors) for factors in itertools.chain(*products)]
+
+
+class Splines(Basis):
+    """A piecewise-linear function of each feature. Unlike a polynomial, it follows a kink and stays tame far out."""
+
+    knots: int = eqx.field(static=True, default=8)
+
+    def __call__(self, features: Vector) -> list[Array]:
+        places = [1.3 * NormalDist().inv_cdf((knot + 1) / (self.knots + 1)) for knot in range(self.knots)]
+        return [*features, *(jnp.maximum(feature - place, 0) for feature in features for place in places)]

@@ -1,0 +1,185 @@
+"""The value of an asset with decisions: a policy fitted on one set of paths, and streamed over another."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxval._errors import InputError
+from jaxval._fusion import run_compiled
+from jaxval._precision import to_numpy, to_working, working_in
+from jaxval._progress import report_progress
+from jaxval.engine._asset import Asset
+from jaxval.engine._basis import Basis
+from jaxval.engine._bounds import Bounds, Relaxation, measure_gaps
+from jaxval.engine._controls import fit_bets
+from jaxval.engine._estimate import Estimate
+from jaxval.engine._expectation import greek_key
+from jaxval.engine._forward import CONTROL, Model, greeks_of, run_policy
+from jaxval.engine._noise import Noise, Stream, seed_key
+from jaxval.engine._policy import Policy, fit_policy
+from jaxval.engine._sampling import Sampling
+from jaxval.engine._selection import Greeks, Selection, select
+from jaxval.engine._simulate import simulate_stream
+from jaxval.engine._stream import stream
+from jaxval.processes._process import Process
+from jaxval.processes._recorded import Recorded
+
+FIT_PATHS = 16_384
+# A policy is fitted on paths held in memory: at most this many numbers, about 4 GB.
+_MOST_FIT_NUMBERS = 10**9
+_BY_GROUP = "cash by group"
+
+
+@dataclass(frozen=True)
+class Valuation:
+    """The result of `value`. `samples` holds the first paths' cash, and their Greeks if asked for, paths last."""
+
+    value: Estimate
+    report: dict[str, Estimate]
+    greeks: dict[str, Estimate]
+    policy: Policy = field(repr=False)
+    samples: dict[str, np.ndarray] = field(repr=False)
+    cash_by_group: Estimate | None = None
+    perfect_foresight: Estimate | None = None
+    upper_bound: Estimate | None = None
+
+
+def value(
+    process: Any,
+    asset: Asset,
+    steps: int | None = None,
+    sampling: Sampling | None = None,
+    *,
+    basis: Basis | None = None,
+    fit_paths: int | None = None,
+    greeks: Greeks = False,
+    bounds: Bounds | bool = False,
+    control_variates: bool = False,
+    groups: Float[np.ndarray, "group step"] | None = None,
+) -> Valuation:
+    """Value `asset` on a `Process`, or on supplied paths: arrays with the axes (step, ..., path).
+
+    Of supplied paths, `fit_paths` (by default half) fit the policy and the others value it. `greeks` is True, or
+    picks from a model with the fields `process` and `asset`. `groups` weights the steps' cash, say into months.
+    """
+    sampling = sampling or Sampling()
+    bounds = Bounds() if bounds is True else bounds
+    if isinstance(process, Process):
+        training = process
+        if steps is None or steps < 1:
+            raise InputError(f"steps must be a positive number of steps to simulate, but is {steps}.")
+    else:
+        training, process, sampling = split_recorded(Recorded.of(process), fit_paths, sampling)
+        if steps is not None and not 1 <= steps <= process.steps:
+            raise InputError(f"steps is {steps}, but the paths supplied have {process.steps}.")
+        steps, fit_paths = steps or process.steps, training.paths
+        greeks = (lambda model: {"asset": model.asset}) if greeks is True else greeks
+        bounds = bounds and Bounds(paths=process.paths, nested=0)
+    observations = training_paths(training, steps, fit_paths or FIT_PATHS, sampling)
+    policy = train(asset, observations, sampling, basis)
+    model = Model(process, asset)
+    valuation = value_policy(model, policy, sampling, greeks=greeks, control_variates=control_variates, groups=groups)
+    if not bounds:
+        return valuation
+    selective = type(asset).relevant is not Asset.relevant and bounds.nested > 0
+    estimates = train(asset, observations, sampling, basis, everywhere=True) if selective else policy
+    return with_bounds(valuation, model, Relaxation(asset, estimates), sampling, bounds)
+
+
+def split_recorded(paths: Recorded, fit_paths: int | None, sampling: Sampling) -> tuple[Recorded, Recorded, Sampling]:
+    """Paths to fit on, paths to value on, and the sampling that runs through the latter."""
+    if sampling.antithetic:
+        raise InputError("Supplied paths cannot be mirrored: switch antithetic off.")
+    training, others = paths.split(fit_paths or min(paths.paths // 2, FIT_PATHS))
+    return training, others, dataclasses.replace(sampling, paths=others.paths)
+
+
+def training_paths(process: Process, steps: int, paths: int, sampling: Sampling) -> Any:
+    """Observations, with the axes (step, ..., path), of paths that no valuation under this seed uses."""
+    most = _MOST_FIT_NUMBERS // (steps * process.noise_size)
+    if not 2 <= paths <= most:
+        raise InputError(f"fit_paths must be from 2 to {most:,} over {steps} steps, to fit in memory, but is {paths}.")
+    with working_in(sampling.precision):
+        key = seed_key(sampling.seed, Stream.FIT)
+        return to_numpy(run_compiled(simulate_stream, to_working(process), steps, paths, key))
+
+
+def train(
+    asset: Asset, observations: Any, sampling: Sampling, basis: Basis | None = None, *, everywhere: bool = False
+) -> Policy:
+    """`fit_policy`, compiled, in the precision of `sampling`, and checked."""
+    report_progress("Fitting the policy")
+    with working_in(sampling.precision):
+        policy = to_numpy(run_compiled(_fit, *to_working((asset, observations, basis)), everywhere))
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(policy)):
+        raise InputError(
+            "The policy could not be fitted: a price, a feature or a cash flow is not finite. "
+            "Check that the model is stable, and that every state always has an allowed move."
+        )
+    return policy
+
+
+def value_policy(
+    model: Model,
+    policy: Policy,
+    sampling: Sampling,
+    *,
+    greeks: Greeks = False,
+    control_variates: bool = False,
+    groups: Float[np.ndarray, "group step"] | None = None,
+    keep_greeks: bool = False,
+) -> Valuation:
+    """Stream fresh paths through a fitted policy."""
+    selection = select(model, greeks)
+    keys = {name: greek_key("value", name) for name in selection.names}
+    bets = fit_bets(model, policy, sampling) if control_variates else None
+    kept = {"cash": "cash"} | (keys if keep_greeks else {})
+    # A chunk's tape should stay in the processor's cache until the sweep back reads it.
+    numbers = policy.steps * model.process.noise_size
+    chunk = 2 ** int(np.clip(np.log2((1e6 if keys else 4e6) / numbers), 6, 11))
+    arguments = (model, policy, selection, bets, groups)
+    streamed = stream(_figures, arguments, sampling, keep=kept.values(), cpu_chunk=chunk, task="Valuing")
+    estimates = dict(streamed.estimates)
+    cash = estimates.pop("cash")
+    return Valuation(
+        value=estimates.pop(CONTROL, cash),
+        greeks={name: estimates.pop(key) for name, key in keys.items()},
+        cash_by_group=estimates.pop(_BY_GROUP, None),
+        report=estimates,
+        policy=policy,
+        samples={name: streamed.samples[key] for name, key in kept.items()},
+    )
+
+
+def with_bounds(
+    valuation: Valuation, model: Model, relaxation: Relaxation, sampling: Sampling, bounds: Bounds
+) -> Valuation:
+    def above(gap: Estimate) -> Estimate:
+        return Estimate(valuation.value.mean + gap.mean, np.hypot(valuation.value.stderr, gap.stderr))
+
+    foresight, dual = measure_gaps(model, valuation.policy, relaxation, sampling, bounds)
+    # Foresight is itself a dual bound, with no charge; where decisions hardly matter it is the tighter one.
+    upper = None if dual is None else above(min(dual, foresight, key=lambda gap: gap.mean))
+    return dataclasses.replace(valuation, perfect_foresight=above(foresight), upper_bound=upper)
+
+
+def _fit(asset: Asset, observations: Any, basis: Basis | None, everywhere: bool) -> Policy:
+    return fit_policy(asset, observations, basis, everywhere=everywhere)
+
+
+def _figures(arguments: tuple[Model, Policy, Selection, Any, Any], noise: Noise) -> dict[str, jax.Array]:
+    model, policy, selection, bets, groups = arguments
+    figures, tape = run_policy(model, policy, noise, bets)
+    if bets is not None:
+        figures[CONTROL] = figures["cash"] - figures[CONTROL]
+    if groups is not None:
+        figures[_BY_GROUP] = jnp.matmul(groups, tape.cash)
+    if selection.names:
+        slopes = greeks_of(model, selection, noise, tape)
+        figures |= {greek_key("value", name): slope for name, slope in slopes.items()}
+    return figures

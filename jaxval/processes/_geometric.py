@@ -1,0 +1,44 @@
+"""Geometric Brownian motion, stepped exactly."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxval._fusion import Vector, cholesky, dot, materialise, scalars
+from jaxval._parameters import parameter, require, require_covariance
+from jaxval.processes._process import Process
+
+
+class GeometricBrownian(Process):
+    """One price, or a vector of them. `drift` and `volatility` are yearly, and `dt` is a step's length in years."""
+
+    spot: Float[Array, " *price"] = parameter()
+    drift: Float[Array, " *price"] = parameter()
+    volatility: Float[Array, " *price"] = parameter()
+    dt: Float[Array, ""] = parameter(default=1 / 365)
+    correlation: Float[Array, "price price"] | None = parameter(default=None)
+
+    def __check_init__(self) -> None:
+        require(self.spot > 0, "spot must be positive.")
+        require(
+            (self.volatility >= 0).all() & (self.dt > 0), "volatility must not be negative, and dt must be positive."
+        )
+        if self.correlation is not None:
+            require_covariance("correlation", self.correlation, self.noise_size, unit_diagonal=True)
+
+    @property
+    def noise_size(self) -> int:
+        return self.spot.size
+
+    def init(self, noise: Float[Array, " noise"]) -> Vector:
+        return scalars(jnp.ravel(self.spot))
+
+    def step(self, state: Vector, noise: Float[Array, " noise"], inputs: Any) -> tuple[Vector, Float[Array, " *price"]]:
+        shocks = scalars(noise)
+        if self.correlation is not None:
+            shocks = [dot(row, shocks) for row in cholesky(self.correlation)]
+        size = jnp.broadcast_to(self.volatility * jnp.sqrt(self.dt), len(state))
+        trend = self.drift * self.dt - size**2 / 2
+        prices = materialise(tuple(price * jnp.exp(trend[i] + size[i] * shocks[i]) for i, price in enumerate(state)))
+        return prices, jnp.stack(prices).reshape(self.spot.shape)
