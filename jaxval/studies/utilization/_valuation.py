@@ -1,0 +1,169 @@
+"""Futures and options on mean utilization, valued by simulation."""
+
+import dataclasses
+import datetime
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import ArrayLike, Float
+
+from jaxval._errors import InputError, collect_warnings, warn
+from jaxval.assets._wind_derivative import WindDerivative
+from jaxval.engine._expectation import Expectation, expectation
+from jaxval.engine._noise import Noise
+from jaxval.engine._sampling import Sampling
+from jaxval.engine._simulate import sample_path
+from jaxval.processes._fractional_ou import FractionalOU
+from jaxval.processes._levy_ou import GammaOU, LevyOU, jump_slots
+from jaxval.processes._seasonality import day_numbers, fourier_terms
+from jaxval.processes._utilization import Utilization
+from jaxval.studies._production import jackknife_deviation, these_days, without_each_block
+from jaxval.studies.utilization._case import MAX_REACH_DAYS, Contract, ProcessName, UtilizationCase, UtilizationModel
+from jaxval.studies.utilization._fit import fit_parameters, given, years_since
+from jaxval.studies.utilization._history import cleaned_logits
+
+_DEFAULT_DAYS = 30
+_CHUNK = 512
+# Refits are compared on the same paths, so few are needed.
+_RISK_PATHS = 2048
+
+
+@dataclass(frozen=True)
+class Period:
+    """A contract's days, and the part of its index that is already known."""
+
+    first: datetime.date
+    last: datetime.date
+    settled: float
+
+
+class Book(eqx.Module):
+    """All the contracts of a case on one process. `expiries` count days from `model.date`."""
+
+    process: Utilization
+    contracts: dict[str, WindDerivative]
+    expiries: dict[str, Float[ArrayLike, ""]]
+    rate: ArrayLike
+    days: int = eqx.field(static=True)
+
+
+def contract_period(name: str, contract: Contract, date: datetime.date, observed: pd.Series | None) -> Period:
+    if any(abs((day - date).days) > MAX_REACH_DAYS for day in (contract.from_, contract.to) if day):
+        raise InputError(f"contracts.{name}: the period must lie within {MAX_REACH_DAYS} days of {date}. Shorten it.")
+    first = contract.from_ or date + datetime.timedelta(days=1)
+    last = contract.to or first + datetime.timedelta(days=_DEFAULT_DAYS - 1)
+    if last < first or last <= date:
+        raise InputError(
+            f"contracts.{name}: the period ends on {last}, before it begins or before day 1, which follows {date}. "
+            "Give a later `to`, or end the history earlier with data.to."
+        )
+    if first > date:
+        return Period(first, last, 0.0)
+    past = (pd.Series(dtype=float) if observed is None else observed).reindex(pd.date_range(first, date))
+    if past.isna().any():
+        raise InputError(
+            f"contracts.{name}: the period has begun, but [data] lacks output on {these_days(past.isna())}. "
+            "Give those days, or a later `from`."
+        )
+    return Period(first, last, float(past.sum()) / ((last - first).days + 1))
+
+
+def build_process(model: UtilizationModel, name: ProcessName, days: int) -> Utilization:
+    """The process of a complete model, for `days` days after `model.date`."""
+    known, mean = given(getattr(model, name)), model.mean
+    residual: FractionalOU | LevyOU | GammaOU
+    if name == "fractional":
+        residual = FractionalOU(**known, days=days)
+    elif name == "levy":
+        residual = LevyOU(**known, slots=jump_slots(known["jumps_per_day"]))
+    else:
+        residual = GammaOU(**known, slots=jump_slots(known["shape"] * known["reversion_per_day"]))
+    history = np.array((model.history or []) if name == "fractional" else [])
+    numbers = day_numbers(str(model.date)) + np.arange(-len(history), days + 1)
+    return Utilization(
+        residual=residual,
+        level=np.float64(mean.level),
+        trend_per_year=np.float64(mean.trend_per_year),
+        sines=np.array(mean.sines),
+        cosines=np.array(mean.cosines),
+        history=history,
+        spot=np.float64(model.spot),
+        years=years_since(mean.origin, numbers),
+        cycles=fourier_terms(numbers, mean.periods_days or []),
+    )
+
+
+def build_book(case: UtilizationCase, model: UtilizationModel, name: ProcessName, periods: dict[str, Period]) -> Book:
+    today = day_numbers(str(model.date))
+    spans = {key: day_numbers([period.first, period.last]) - today for key, period in periods.items()}
+    ahead = np.arange(1, max(last for _, last in spans.values()) + 1)
+    contracts = {}
+    for key, (first, last) in spans.items():
+        terms, weights = case.contracts[key], ((ahead >= first) & (ahead <= last)) / (last - first + 1)
+        contracts[key] = WindDerivative(terms.kind, terms.strike or 0.0, terms.tick, weights, periods[key].settled)
+    expiries = {key: float(last) for key, (_, last) in spans.items()}
+    return Book(build_process(model, name, len(ahead)), contracts, expiries, case.valuation.rate, len(ahead))
+
+
+def _measure(book: Book, noise: Noise) -> dict[str, jax.Array]:
+    utilization = sample_path(book.process, noise, book.days)
+    figures = {"value": jnp.zeros((), utilization.dtype)}
+    for name, contract in book.contracts.items():
+        index = contract.index(utilization)
+        value = contract.payoff(index) * jnp.exp(-book.rate * book.expiries[name] / 365)
+        figures |= {f"index {name}": index, f"value {name}": value, "value": figures["value"] + value}
+    return figures
+
+
+def value_book(book: Book, sampling: Sampling) -> Expectation:
+    """The figures are "value", and for each contract "value NAME" and "index NAME"."""
+    return expectation(_measure, book, sampling, keep=[f"index {name}" for name in book.contracts], cpu_chunk=_CHUNK)
+
+
+def book_greeks(book: Book, model: UtilizationModel, name: ProcessName, sampling: Sampling) -> Expectation:
+    keys = list(given(getattr(model, name)))
+    if name == "levy" and not model.levy.jumps_per_day:
+        # No path has a jump, so none can tell what the first would do.
+        keys = [key for key in keys if not key.startswith("jump")]
+    terms = ["level", "trend_per_year", *(["sines", "cosines"] if model.mean.periods_days else [])]
+
+    def chosen(book: Book) -> dict[str, Any]:
+        return {
+            "model.spot": book.process.spot,
+            **{f"model.mean.{term}": getattr(book.process, term) for term in terms},
+            **{f"model.{name}.{key}": getattr(book.process.residual, key) for key in keys},
+            **{f"contracts.{key}.strike": contract.strike for key, contract in book.contracts.items()},
+            "valuation.rate": book.rate,
+        }
+
+    figures = ["value", *(f"value {key}" for key in book.contracts)]
+    return expectation(_measure, book, sampling, greeks=chosen, of=figures, mode="forward", cpu_chunk=_CHUNK)
+
+
+def parameter_risks(
+    case: UtilizationCase, model: UtilizationModel, observed: pd.Series, periods: dict[str, Period], sampling: Sampling
+) -> dict[str, float]:
+    """Each figure's standard deviation from estimation: a block jackknife that refits and values again.
+
+    The seasonal terms chosen, and the Gamma shift, which is a sample minimum, are held as they are.
+    """
+    name = case.valuation.process
+    sampling = dataclasses.replace(sampling, paths=min(sampling.paths, _RISK_PATHS))
+    gamma = case.model.gamma.model_copy(update={"shift": model.gamma.shift})
+    state = {"date": model.date, "spot": model.spot, "history": model.history}
+    start = case.model.model_copy(update={"gamma": gamma, **state})
+    values = []
+    for logits in without_each_block(cleaned_logits(observed.to_numpy(), model)):
+        try:
+            with collect_warnings():
+                refitted = fit_parameters(start, logits, day_numbers(observed.index), (name,), model.mean).model
+        except InputError:
+            warn(f"There is no parameter_risk: model.{name} cannot be fitted once a stretch of the data is left out.")
+            return {}
+        values.append(value_book(build_book(case, refitted, name, periods), sampling).estimates)
+    return {figure: jackknife_deviation([each[figure].mean for each in values]) for figure in values[0]}
