@@ -21,8 +21,8 @@ class WindDerivative(eqx.Module):
     settled: ArrayLike = 0.0
 
     def index(self, utilization: Float[Array, " day"]) -> Array:
-        return self.settled + jnp.sum(self.weights * utilization)
+        return jnp.sum(self.weights * utilization) + self.settled
 
     def payoff(self, index: Array) -> Array:
-        points = 100 * (self.strike - index if self.kind == "put" else index - self.strike)
-        return self.tick * (points if self.kind == "future" else jax.nn.relu(points))
+        points = (index - self.strike) * (-100 if self.kind == "put" else 100)
+        return (points if self.kind == "future" else jax.nn.relu(points)) * self.tick

@@ -104,5 +104,5 @@ class GammaOU(Process):
     def step(self, state: Array, noise: Float[Array, " noise"], inputs: Array) -> tuple[Array, Array]:
         reversion = jnp.asarray(self.reversion_per_day)
         jumps = _jumps(noise, self.shape * reversion, reversion) / self.rate
-        state = self.shift + jnp.exp(-reversion) * (state - self.shift) + jumps
+        state = jnp.exp(-reversion) * (state - self.shift) + self.shift + jumps
         return state, state

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxval.processes._fractional_ou import FractionalOU
 from jaxval.processes._levy_ou import GammaOU, LevyOU
+from jaxval.processes._log_production import cycle_sum
 from jaxval.processes._process import Process
 
 
@@ -34,8 +35,7 @@ class Utilization(Process):
         return self.residual.noise_size
 
     def _seasonal(self) -> tuple[Float[Array, " seen"], Float[Array, " ahead"]]:
-        amplitudes = jnp.stack([self.sines, self.cosines], axis=-1).ravel()
-        mean = self.level + self.trend_per_year * self.years + jnp.matmul(self.cycles, amplitudes, precision="highest")
+        mean = cycle_sum(self.cycles, self.sines, self.cosines) + self.level + self.trend_per_year * self.years
         seen = jnp.size(self.history) + 1
         return mean[:seen], mean[seen:]
 

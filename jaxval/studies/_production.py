@@ -1,14 +1,14 @@
 """What the studies of daily production share: cycles on a daily grid, odd days, and the error of a fit."""
 
 from collections.abc import Iterator
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
 from pydantic import AfterValidator, Field
 
 from jaxval._errors import InputError, warn
-from jaxval._schema import Positive
+from jaxval._schema import Positive, Section
 
 # A day's mean output can pass the nameplate by metering and rounding, but not by more than this.
 _MOST_UTILIZATION = 1.1
@@ -34,6 +34,11 @@ def _as_seen_daily(periods: list[float]) -> list[float]:
 
 # Lengths of cycles in days. One under two days becomes the longer one that daily data cannot tell it from.
 Periods = Annotated[list[Positive], Field(max_length=24), AfterValidator(_as_seen_daily)]
+
+
+def given(section: Section) -> dict[str, Any]:
+    """The keys of a table that have a value."""
+    return {name: value for name, value in section if value is not None}
 
 
 def these_days(chosen: pd.Series) -> str:

@@ -8,8 +8,9 @@ from jaxval._errors import collect_warnings, warn
 from jaxval._progress import report_progress
 from jaxval.calibration._roughness import FEWEST_VALUES
 from jaxval.processes._seasonality import day_numbers
+from jaxval.studies._production import given
 from jaxval.studies.utilization._case import PROCESSES, ForecastSection, UtilizationModel
-from jaxval.studies.utilization._fit import Fitted, fit_model, given, is_complete, seasonal_mean
+from jaxval.studies.utilization._fit import Fitted, fit_model, is_complete, seasonal_mean
 from jaxval.studies.utilization._forecast import forecast_law
 from jaxval.studies.utilization._history import to_logits
 
@@ -22,7 +23,8 @@ Columns = dict[str, np.ndarray]
 
 def process_forecasts(model: UtilizationModel, settings: ForecastSection) -> dict[str, Columns]:
     """For each process that has its parameters: the expected `logit`, and `mean`, `lower` and `upper` utilization."""
-    forecasts, tail = {}, (1 - settings.confidence) / 2
+    forecasts: dict[str, Columns] = {}
+    tail = (1 - settings.confidence) / 2
     for name in PROCESSES:
         if is_complete(getattr(model, name)):
             law = forecast_law(model, name, settings.horizon_days)

@@ -9,8 +9,9 @@ from jaxval.calibration._roughness import estimate_hurst
 from jaxval.engine._simulate import simulate
 from jaxval.processes._levy_ou import LevyOU, jump_slots
 from jaxval.processes._seasonality import day_numbers
+from jaxval.studies._production import given
 from jaxval.studies.utilization._case import PROCESSES, UtilizationCase
-from jaxval.studies.utilization._fit import Fitted, given
+from jaxval.studies.utilization._fit import Fitted
 from jaxval.studies.utilization._forecast import long_run_mean, stationary_deviation
 from jaxval.studies.utilization._result import Observed, Roughness, UtilizationDiagnostics
 

@@ -13,6 +13,7 @@ from jaxval._schema import Section, validate
 from jaxval.calibration._reverting_moments import fit_fractional, fit_gamma, fit_levy
 from jaxval.calibration._stepwise import least_squares, select_terms
 from jaxval.processes._seasonality import day_numbers, fourier_terms
+from jaxval.studies._production import given
 from jaxval.studies.utilization._case import PROCESSES, ProcessName, SeasonalMean, UtilizationModel
 from jaxval.studies.utilization._history import cleaned_logits
 
@@ -29,10 +30,6 @@ class Fitted:
     residuals: np.ndarray
     # Of each seasonal term that was tested.
     p_values: dict[str, float]
-
-
-def given(section: Section) -> dict[str, Any]:
-    return {name: value for name, value in section if value is not None}
 
 
 def is_complete(section: Section) -> bool:
@@ -156,11 +153,17 @@ def _starting_state(fitted: Fitted, last: datetime.date) -> dict[str, Any]:
 def without_data(model: UtilizationModel, process: ProcessName) -> UtilizationModel:
     """A model that is not fitted must bring its level, its start and the process that is to be used."""
     mean, dynamics = model.mean, getattr(model, process)
-    needed = {"mean.level": mean.level, "date": model.date, "spot": model.spot}
+    needed: dict[str, Any] = {"mean.level": mean.level, "date": model.date, "spot": model.spot}
     needed |= {f"{process}.{name}": value for name, value in dynamics}
     if mean.periods_days:
         needed |= {"mean.sines": mean.sines, "mean.cosines": mean.cosines}
     if missing := [f"model.{key}" for key, value in needed.items() if value is None]:
         raise InputError(f"data: there is no history to fit {', '.join(missing)} to. Add [data], or give these keys.")
-    nothing = {"trend_per_year": 0.0, "origin": model.date, "periods_days": [], "sines": [], "cosines": []}
+    nothing: dict[str, Any] = {
+        "trend_per_year": 0.0,
+        "origin": model.date,
+        "periods_days": [],
+        "sines": [],
+        "cosines": [],
+    }
     return model.model_copy(update={"mean": SeasonalMean(**nothing | given(mean)), "history": model.history or []})

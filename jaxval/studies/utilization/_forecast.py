@@ -12,8 +12,9 @@ from jaxval._precision import working_in
 from jaxval.calibration._reverting_moments import fractional_correlations
 from jaxval.processes._fractional_ou import fractional_variance
 from jaxval.processes._seasonality import day_numbers
+from jaxval.studies._production import given
 from jaxval.studies.utilization._case import ProcessName, UtilizationModel
-from jaxval.studies.utilization._fit import given, seasonal_mean
+from jaxval.studies.utilization._fit import seasonal_mean
 
 _GRID = 1024
 _fractional_variance = jax.jit(fractional_variance)

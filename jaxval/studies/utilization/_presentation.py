@@ -157,7 +157,7 @@ def _charts(
     name, terms = next(iter(case.contracts.items()))
     spread: list[Layer] = [Histogram(evidence.indices[f"index {name}"])]
     spread += [Marker(terms.strike, "Strike")] if terms.strike else []
-    charts["index"] = Chart(f"Mean utilization over the period of {name}", _SHARE, "Share of paths", spread)
+    charts["index"] = Chart(f"Mean utilization under the contract {name!r}", _SHARE, "Share of paths", spread)
     if evidence.scores is not None:
         errors = evidence.scores["rmse"].unstack("model")
         lines = [Line(errors.index, errors[name].to_numpy(), label) for name, label in NAMES.items() if name != "gamma"]

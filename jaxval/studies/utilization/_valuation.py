@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import ArrayLike, Float
 
 from jaxval._errors import InputError, collect_warnings, warn
 from jaxval.assets._wind_derivative import WindDerivative
@@ -22,9 +21,9 @@ from jaxval.processes._fractional_ou import FractionalOU
 from jaxval.processes._levy_ou import GammaOU, LevyOU, jump_slots
 from jaxval.processes._seasonality import day_numbers, fourier_terms
 from jaxval.processes._utilization import Utilization
-from jaxval.studies._production import jackknife_deviation, these_days, without_each_block
+from jaxval.studies._production import given, jackknife_deviation, these_days, without_each_block
 from jaxval.studies.utilization._case import MAX_REACH_DAYS, Contract, ProcessName, UtilizationCase, UtilizationModel
-from jaxval.studies.utilization._fit import fit_parameters, given, years_since
+from jaxval.studies.utilization._fit import fit_parameters, years_since
 from jaxval.studies.utilization._history import cleaned_logits
 
 _DEFAULT_DAYS = 30
@@ -47,8 +46,8 @@ class Book(eqx.Module):
 
     process: Utilization
     contracts: dict[str, WindDerivative]
-    expiries: dict[str, Float[ArrayLike, ""]]
-    rate: ArrayLike
+    expiries: dict[str, float]
+    rate: float
     days: int = eqx.field(static=True)
 
 
@@ -100,7 +99,7 @@ def build_process(model: UtilizationModel, name: ProcessName, days: int) -> Util
 
 def build_book(case: UtilizationCase, model: UtilizationModel, name: ProcessName, periods: dict[str, Period]) -> Book:
     today = day_numbers(str(model.date))
-    spans = {key: day_numbers([period.first, period.last]) - today for key, period in periods.items()}
+    spans = {key: day_numbers([str(period.first), str(period.last)]) - today for key, period in periods.items()}
     ahead = np.arange(1, max(last for _, last in spans.values()) + 1)
     contracts = {}
     for key, (first, last) in spans.items():

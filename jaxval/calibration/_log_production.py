@@ -1,0 +1,62 @@
+"""Maximum likelihood of a daily Ornstein-Uhlenbeck process, dX = (drift - reversion X) dt + sigma(t) dW."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxval.calibration._likelihood import Fit, maximum_likelihood
+from jaxval.processes._log_production import cycle_sum
+from jaxval.processes._ornstein_uhlenbeck import ou_transition
+
+Parameters = dict[str, Any]
+
+# Beyond these, data of a few years cannot tell the process from a random walk, or from white noise.
+REVERSION_RANGE = (1e-3, 10.0)
+_POSITIVE = ("reversion_per_day", "sigma")
+
+
+def constant_volatility_fit(series: Float[np.ndarray, " day"]) -> Parameters:
+    """With a constant sigma the maximum is a regression of each day on the day before. NaN is a missing day."""
+    pairs = np.column_stack([series[:-1], series[1:]])
+    before, after = pairs[np.isfinite(pairs).all(axis=1)].T
+    slope = np.cov(before, after)[0, 1] / max(before.var(ddof=1), 1e-300)
+    persistence = float(np.clip(slope, *np.exp(-np.array(REVERSION_RANGE[::-1]))))
+    shocks, reversion = after - persistence * before, -np.log(persistence)
+    return {
+        "drift": float(shocks.mean() * reversion / (1 - persistence)),
+        "reversion_per_day": float(reversion),
+        "sigma": float(shocks.std() * np.sqrt(2 * reversion / (1 - persistence**2))),
+    }
+
+
+def fit_ornstein_uhlenbeck(
+    series: Float[np.ndarray, " day"], sigma_cycles: Float[np.ndarray, "day term"], given: Mapping[str, Any]
+) -> Fit[Parameters]:
+    """Fit the parameters of `AssetDynamics` that concern X and are not `given`, from its exact transition."""
+    flat = np.zeros(sigma_cycles.shape[1] // 2)
+    guess = constant_volatility_fit(series) | {"sigma_sines": flat, "sigma_cosines": flat}
+    start = {name: np.log(value) if name in _POSITIVE else value for name, value in guess.items() if name not in given}
+    data = {"series": np.nan_to_num(series), "known": np.isfinite(np.diff(series)), "cycles": sigma_cycles}
+    data["given"] = {name: np.asarray(value, dtype=float) for name, value in given.items()}  # type: ignore[assignment]
+    return maximum_likelihood(_log_density, _constrain, start, data)
+
+
+def standard_shocks(parameters: Parameters, series: Any, sigma_cycles: Any) -> tuple[Array, Array]:
+    """The shock that leads to each day but the first, in its own standard deviations, and that deviation."""
+    reversion = parameters["reversion_per_day"]
+    swing = cycle_sum(sigma_cycles[1:], parameters["sigma_sines"], parameters["sigma_cosines"])
+    persistence, size = ou_transition(reversion, parameters["sigma"] * jnp.exp(swing))
+    return (series[1:] - persistence * series[:-1] - (1 - persistence) * parameters["drift"] / reversion) / size, size
+
+
+def _constrain(free: Parameters, data: Mapping[str, Any]) -> Parameters:
+    return {name: jnp.exp(value) if name in _POSITIVE else value for name, value in free.items()} | data["given"]
+
+
+def _log_density(parameters: Parameters, data: Mapping[str, Any]) -> Float[Array, " day"]:
+    shocks, size = standard_shocks(parameters, data["series"], data["cycles"])
+    return jnp.where(data["known"], jax.scipy.stats.norm.logpdf(shocks) - jnp.log(size), 0.0)

@@ -1,0 +1,1 @@
+"""The mix of wind, solar and other assets whose bad days are least bad."""

@@ -1,0 +1,199 @@
+"""Fill in what a `[model]` table leaves out, from the assets' daily output."""
+
+import datetime
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxval._errors import FitError, InputError, warn
+from jaxval._limits import MAX_DAYS
+from jaxval._precision import working_in
+from jaxval.calibration._likelihood import Fit
+from jaxval.calibration._log_production import (
+    REVERSION_RANGE,
+    constant_volatility_fit,
+    fit_ornstein_uhlenbeck,
+    standard_shocks,
+)
+from jaxval.calibration._stepwise import least_squares
+from jaxval.processes._log_production import AssetDynamics, LogProduction
+from jaxval.processes._seasonality import day_numbers, fourier_terms
+from jaxval.studies._production import given
+from jaxval.studies.portfolio._case import SIGMA_PERIODS, AssetModel, PortfolioModel, is_usable
+
+DYNAMICS = ("drift", "reversion_per_day", "sigma", "sigma_sines", "sigma_cosines")
+_FEWEST_PAIRS = 60
+# A cycle is refused where gaps or a short history leave its mean this many times less certain on some day of the
+# cycle than a full record would.
+_WORST_EXTRAPOLATION = 5.0
+
+
+@dataclass(frozen=True)
+class AssetFit:
+    """`residuals` are log output less its seasonal mean, winsorised; `shocks` are standardised, from the second day."""
+
+    model: AssetModel
+    residuals: np.ndarray
+    shocks: np.ndarray
+    likelihood: Fit | None
+
+
+@dataclass(frozen=True)
+class Fitted:
+    model: PortfolioModel
+    assets: dict[str, AssetFit] = field(default_factory=dict)
+
+
+def fit_model(model: PortfolioModel, names: list[str], output: pd.DataFrame | None, *, check: bool = True) -> Fitted:
+    """`check` refuses seasonal terms that the data cannot pin down."""
+    date = model.date or (None if output is None else output.index[-1].date())
+    if date is None:
+        raise InputError("model.date: with no output to fit, give the last known day, or an `output` for each asset.")
+    tables, fits = {}, {}
+    for name in names:
+        table = model.asset(name)
+        if not model.seasonal_volatility:
+            table = table.model_copy(update=dict.fromkeys(DYNAMICS[-2:], [0.0] * len(SIGMA_PERIODS)) | given(table))
+        if output is not None and name in output:
+            fits[name] = _fit_asset(name, table, model, output[name], date, check)
+            table = fits[name].model
+        elif missing := [key for key, value in table if value is None]:
+            raise InputError(f"assets.{name}: give its `output`, or the keys {', '.join(missing)} in [model.{name}].")
+        tables[name] = table
+    state = {"date": date, "correlation": _correlation(model, names, fits).tolist(), "correlated": names}
+    return Fitted(model.model_copy(update=tables | state), fits)
+
+
+def seasonal_mean(table: AssetModel, periods: list[float], days: np.ndarray) -> np.ndarray:
+    """The sum of the terms that `table` has, in log MWh, on these day numbers."""
+    known = given(table)
+    parts = [block @ np.atleast_1d(known[key]) for key, block in _terms(periods, days).items() if key in known]
+    return sum(parts, np.zeros(len(days)))
+
+
+def _terms(periods: list[float], days: np.ndarray) -> dict[str, np.ndarray]:
+    cycles = fourier_terms(days, periods)
+    return {"level": np.ones((len(days), 1)), "sines": cycles[:, 0::2], "cosines": cycles[:, 1::2]}
+
+
+def _fit_asset(
+    name: str, table: AssetModel, model: PortfolioModel, output: pd.Series, date: datetime.date, check: bool
+) -> AssetFit:
+    days, logs = day_numbers(output.index), np.log(output.where(output > 0).to_numpy())
+    if check and np.isfinite(np.diff(logs)).sum() < _FEWEST_PAIRS:
+        raise FitError(
+            f"assets.{name}: a fit needs {_FEWEST_PAIRS} days in a row with positive output. Give more data."
+        )
+    if terms := {key: block for key, block in _terms(model.periods_days, days).items() if key not in given(table)}:
+        if check and terms.keys() - {"level"}:
+            _require_cycles_seen(f"assets.{name}", "model.periods_days", model.periods_days, days[np.isfinite(logs)])
+        response = logs - seasonal_mean(table, model.periods_days, days)
+        coefficients = iter(least_squares(np.column_stack(list(terms.values())), response).tolist())
+        found: dict[str, Any] = {key: [next(coefficients) for _ in block.T] for key, block in terms.items()}
+        table = table.model_copy(update=found | ({"level": found["level"][0]} if "level" in found else {}))
+    raw = logs - seasonal_mean(table, model.periods_days, days)
+    residuals = np.clip(raw, *np.nanquantile(raw, [model.winsorize, 1 - model.winsorize]))
+    if not np.nanstd(residuals) > 1e-6:
+        raise FitError(f"assets.{name}: output does not vary about its seasonal mean. Check the column.")
+    cycles, likelihood = fourier_terms(days, SIGMA_PERIODS), None
+    known = {key: value for key, value in given(table).items() if key in DYNAMICS}
+    if len(known) < len(DYNAMICS):
+        if check and not (table.sigma_sines and table.sigma_cosines):
+            _require_cycles_seen(f"assets.{name}", "model.seasonal_volatility", SIGMA_PERIODS, days[np.isfinite(logs)])
+        _announce_winsorising(name, raw, residuals)
+        likelihood = _fit_dynamics(name, residuals, cycles, known)
+        known = {key: value.tolist() for key, value in likelihood.parameters.items()} | known
+        table = table.model_copy(update=known)
+    with working_in("float64"):
+        shocks = np.asarray(standard_shocks({key: np.array(known[key]) for key in known}, residuals, cycles)[0])
+    mean_mwh = table.mean_mwh or _mean_output(output, model.periods_days)
+    spot_mwh = table.spot_mwh or _spot(name, table, model.periods_days, pd.Series(raw, days), date)
+    return AssetFit(
+        table.model_copy(update={"mean_mwh": mean_mwh, "spot_mwh": spot_mwh}), residuals, shocks, likelihood
+    )
+
+
+def _fit_dynamics(name: str, residuals: np.ndarray, cycles: np.ndarray, known: dict[str, Any]) -> Fit:
+    """With next to no memory, reversion and sigma can only grow together without end, so the first is held."""
+    if not known.keys() & {"reversion_per_day", "sigma"}:
+        reversion = constant_volatility_fit(residuals)["reversion_per_day"]
+        if np.isclose(reversion, REVERSION_RANGE).any():
+            what = "no memory from day to day" if reversion > 1 else "no return to its seasonal mean"
+            warn(f"assets.{name}: output shows {what}, so its reversion was set to {reversion:.3g} a day.")
+            known = known | {"reversion_per_day": reversion}
+    fit = fit_ornstein_uhlenbeck(residuals, cycles, known)
+    return fit.require_converged(f"assets.{name}", f"Give more data, or check the parameters in [model.{name}].")
+
+
+def _announce_winsorising(name: str, raw: np.ndarray, residuals: np.ndarray) -> None:
+    if clipped := int(np.sum(np.abs(raw - residuals) > 0)):
+        lost = 1 - np.nanstd(residuals) / np.nanstd(raw)
+        warn(
+            f"assets.{name}: winsorising clipped {clipped} days and took {lost:.1%} "
+            "off the spread of log output, which raises the floors."
+        )
+
+
+def _require_cycles_seen(key: str, setting: str, periods: Sequence[float], days: np.ndarray) -> None:
+    """Refuse cycles whose fit could swing freely on days of the year that the data does not reach."""
+    ahead = days[-1] + np.arange(np.ceil(min(max(periods, default=1), MAX_DAYS)))
+    seen, unseen = (np.column_stack(list(_terms(list(periods), each).values())) for each in (days, ahead))
+    # A little of the cycles' own size keeps a column that is zero on whole days, the sine of two days, harmless.
+    weights = np.linalg.solve(seen.T @ seen / len(days) + 1e-9 * np.eye(seen.shape[1]), unseen.T)
+    if np.sqrt(np.max(np.sum(unseen.T * weights, axis=0)) / seen.shape[1]) > _WORST_EXTRAPOLATION:
+        raise FitError(
+            f"{key}: its {len(days)} days cover too little of a cycle of {max(periods):g} days to fit it. "
+            f"Give a whole cycle of data, or change {setting}."
+        )
+
+
+def _mean_output(output: pd.Series, periods: list[float]) -> float:
+    """The constant of a seasonal regression: a plain mean would lean towards the seasons that the data has more of."""
+    design = np.column_stack(list(_terms(periods, day_numbers(output.index)).values()))
+    level = float(least_squares(design, output.clip(lower=0).to_numpy())[0])
+    return level if level > 0 else float(output.clip(lower=0).mean())
+
+
+def _spot(name: str, table: AssetModel, periods: list[float], residuals: pd.Series, date: datetime.date) -> float:
+    """Output on `date`; where there is none, the median expected from the last day that has one."""
+    today, known = day_numbers([str(date)]), given(table)
+    before = residuals.loc[: today[0]].dropna()
+    if before.empty:
+        raise InputError(f"model.date: assets.{name} has no output up to {date}. Choose a later day.")
+    if age := int(today[0] - before.index[-1]):
+        warn(f"assets.{name} has no positive output on {date}; it starts from what was expected {age} days earlier.")
+    rest = known["drift"] / known["reversion_per_day"]
+    residual = rest + np.exp(-known["reversion_per_day"] * age) * (before.iloc[-1] - rest)
+    return float(np.exp(seasonal_mean(table, periods, today)[0] + residual))
+
+
+def _correlation(model: PortfolioModel, names: list[str], fits: dict[str, AssetFit]) -> np.ndarray:
+    if model.correlation:
+        places = [(model.correlated or names).index(name) for name in names]
+        return np.array(model.correlation)[np.ix_(places, places)]
+    if len(names) == 1:
+        return np.ones((1, 1))
+    if len(fits) < len(names):
+        raise InputError("model.correlation: it cannot be fitted unless every asset has an `output`. Give the matrix.")
+    shocks = pd.DataFrame({name: fit.shocks for name, fit in fits.items()}).dropna()
+    if len(shocks) < _FEWEST_PAIRS // 2 + len(names):
+        raise FitError(f"assets: only {len(shocks)} days have output of all. Give more data, or model.correlation.")
+    correlation = shocks.corr().to_numpy()
+    if not is_usable(correlation):
+        first, second = np.unravel_index(np.abs(np.triu(correlation, 1)).argmax(), correlation.shape)
+        raise FitError(f"assets: some move as one, {names[first]} and {names[second]} most of all. Remove one of them.")
+    return correlation
+
+
+def build_process(model: PortfolioModel, days: int) -> LogProduction:
+    """The process of a complete model, for `days` days after `model.date`."""
+    numbers = day_numbers(str(model.date)) + np.arange(days + 1)
+    assets = tuple(
+        AssetDynamics(**{key: np.array(value, dtype=float) for key, value in model.asset(name) if key != "mean_mwh"})
+        for name in model.correlated or []
+    )
+    cycles = fourier_terms(numbers, model.periods_days), fourier_terms(numbers, SIGMA_PERIODS)
+    return LogProduction(assets, np.array(model.correlation), *cycles)

@@ -1,0 +1,133 @@
+"""What each choice of weights delivers, on paths other than those on which it was chosen."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxval._precision import to_working, working_in
+from jaxval.engine._estimate import Estimate
+from jaxval.engine._expectation import Expectation, expectation
+from jaxval.engine._noise import Noise, Stream, seed_key
+from jaxval.engine._sampling import Sampling
+from jaxval.engine._simulate import sample_path, simulate_stream
+from jaxval.processes._log_production import LogProduction
+from jaxval.studies.portfolio._case import YEAR
+
+_CHUNK = 256
+# The width of the window around a floor from which its Greeks are taken, in standard deviations of log output.
+_WINDOW = 0.05
+
+
+class Portfolios(eqx.Module):
+    """Several mixes of the same assets, with a guess at each day's floor and the density of output there."""
+
+    process: LogProduction
+    mean_mwh: Float[ArrayLike, " asset"]
+    # Over at least a year, for the yearly energy; the arrays below cover only the days that are valued.
+    weights: Float[ArrayLike, "mix step asset"]
+    floors: Float[ArrayLike, "mix day"]
+    densities: Float[ArrayLike, "mix day"]
+    level: ArrayLike
+    threshold: ArrayLike
+    # 1 on the days for which the backtest has data.
+    tested: Float[ArrayLike, " day"]
+
+
+def fitting_paths(
+    process: LogProduction, mean_mwh: np.ndarray, days: int, paths: int, sampling: Sampling
+) -> Float[np.ndarray, "day asset path"]:
+    """Each asset's output over its mean, from the family of paths that no reported figure uses."""
+    with working_in(sampling.precision):
+        output = np.asarray(simulate_stream(to_working(process), days, paths, seed_key(sampling.seed, Stream.FIT)))
+    return output / mean_mwh[:, None].astype(output.dtype)
+
+
+def first_guess(
+    paths: Float[np.ndarray, "day asset path"], weights: Float[np.ndarray, "mix day asset"], level: float
+) -> tuple[Float[np.ndarray, "mix day"], Float[np.ndarray, "mix day"]]:
+    """Each day's floor on the fitting paths, and the density there, from the quantiles at two thirds and 3/2 of it."""
+    levels = level * np.array([2 / 3, 1, 3 / 2])
+    low, floors, high = np.stack(
+        [np.quantile(weights[:, day] @ paths[day], levels, axis=-1) for day in range(len(paths))], -1
+    )
+    return floors, (levels[2] - levels[0]) / (high - low)
+
+
+def _measure(mixes: Portfolios, noise: Noise) -> dict[str, Array]:
+    days, weights = np.shape(mixes.floors)[1], jnp.asarray(mixes.weights)
+    assets = sample_path(mixes.process, noise, weights.shape[1])
+    every_day = jnp.sum(weights * assets / mixes.mean_mwh, axis=-1)
+    output = every_day[:, :days]
+    breached, short = output < mixes.floors, output < mixes.threshold
+    # A Newton step for the quantile. Its mean over paths is the floor, and its spread gives the floor's error.
+    floors = mixes.floors + (mixes.level - breached) / mixes.densities
+    return {
+        "floors": floors,
+        "floor": floors.mean(axis=-1),
+        "shortfalls": short.astype(output.dtype),
+        "shortfall": short.astype(output.dtype).mean(axis=-1),
+        "any shortfall": short.any(axis=-1).astype(output.dtype),
+        "breaches": jnp.sum(breached * mixes.tested, axis=-1),
+        "energy": every_day[:, :YEAR].sum(axis=-1),
+        "asset energy": assets[:YEAR].sum(axis=0),
+    }
+
+
+def measure_mixes(mixes: Portfolios, sampling: Sampling) -> Expectation:
+    """Two passes over the same paths: the first moves the floors onto them, and the second measures around those."""
+    first = expectation(_measure, mixes, sampling, cpu_chunk=_CHUNK).estimates["floors"].mean
+    # From a poor guess a Newton step can overshoot, and output is never negative.
+    moved = dataclasses.replace(mixes, floors=np.clip(first, np.divide(mixes.floors, 2), np.multiply(mixes.floors, 2)))
+    return expectation(_measure, moved, sampling, keep=["breaches", "energy", "asset energy"], cpu_chunk=_CHUNK)
+
+
+class _Window(eqx.Module):
+    process: LogProduction
+    shares: Float[ArrayLike, " asset"]
+    floors: Float[ArrayLike, " day"]
+    widths: Float[ArrayLike, " day"]
+    totals: Float[ArrayLike, " day"]
+
+
+def _near_floor(window: _Window, noise: Noise) -> dict[str, Array]:
+    """A quantile moves as the paths at it do on average, so this value's derivative is that of the mean floor."""
+    logs = jnp.log(jnp.sum(sample_path(window.process, noise, np.size(window.floors)) * window.shares, axis=-1))
+    nearness = jax.lax.stop_gradient(jnp.exp(-(((logs - jnp.log(window.floors)) / window.widths) ** 2) / 2))
+    return {"nearness": nearness, "value": jnp.mean(nearness / window.totals * window.floors * logs)}
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """The Greeks of a fixed mix's mean floor, by case key."""
+
+    names: list[str]
+    seasonal_volatility: bool
+
+    def parameters(self, process: LogProduction) -> dict[str, Any]:
+        keys = [key.name for key in dataclasses.fields(process.assets[0])]
+        keys = [key for key in keys if self.seasonal_volatility or not key.startswith("sigma_")]
+        return {
+            f"model.{name}.{key}": getattr(asset, key)
+            for name, asset in zip(self.names, process.assets, strict=True)
+            for key in keys
+        } | {"model.correlation": process.correlation}
+
+    def greeks(
+        self, process: LogProduction, shares: np.ndarray, floors: np.ndarray, spreads: np.ndarray, sampling: Sampling
+    ) -> dict[str, Estimate]:
+        """`shares` multiply MWh. An entry of the correlation moves together with its mirror image."""
+        window = _Window(process, shares, floors, _WINDOW * spreads, np.ones_like(floors))
+        totals = expectation(_near_floor, window, sampling, cpu_chunk=_CHUNK).estimates["nearness"].mean
+        window = dataclasses.replace(window, totals=np.maximum(totals, 1e-20))
+        slopes = expectation(
+            _near_floor, window, sampling, greeks=lambda window: self.parameters(window.process), cpu_chunk=_CHUNK
+        ).greeks["value"]
+        lower = slopes["model.correlation"]
+        mean, stderr = (np.tril(part, -1) + np.tril(part, -1).T for part in (lower.mean, lower.stderr))
+        return slopes | {"model.correlation": Estimate(mean, stderr)}

@@ -1,0 +1,168 @@
+"""The portfolio study as headlines, tables and charts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxval._precision import working_in
+from jaxval.engine._expectation import Expectation
+from jaxval.engine._simulate import simulate
+from jaxval.studies._charts import Chart, Fan, Histogram, Layer, Line, Marker
+from jaxval.studies._result import Headline, Presentation
+from jaxval.studies.portfolio._case import PortfolioCase
+from jaxval.studies.portfolio._fit import Fitted, build_process
+from jaxval.studies.portfolio._history import History
+from jaxval.studies.portfolio._result import Mix, PortfolioResult
+
+MIXES = ("fixed", "daily", "equal")
+_LABELS = ("Best fixed mix", "Daily weights", "Equal weights")
+_OF_MEAN = "of mean output"
+_OUTPUT = "Output (share of the mean)"
+_MOST_ASSET_CHARTS = 6
+_INPUT_UNITS = {"spot_mwh": "MWh", "correlation": "unit of correlation", "sigma": "unit of sigma"}
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the charts and tables show beyond the result's keys. Arrays have the axes (mix, day, ...)."""
+
+    history: History | None
+    fitted: Fitted
+    windows: pd.DataFrame
+    dates: pd.DatetimeIndex
+    later: pd.DataFrame
+    fans: dict[str, Fan]
+    weights: np.ndarray
+    observed: np.ndarray
+    measured: Expectation
+
+
+def present(case: PortfolioCase, result: PortfolioResult, evidence: Evidence) -> Presentation:
+    settings, dates = case.valuation, evidence.dates
+
+    def paths(count: int) -> pd.DataFrame:
+        with working_in(settings.precision):
+            process = build_process(result.model, len(dates))
+            drawn = np.asarray(simulate(process, len(dates), count, settings.seed, antithetic=settings.antithetic))
+        index = pd.MultiIndex.from_product([range(count), dates, case.assets], names=["path", "date", "asset"])
+        return pd.DataFrame({"output_mwh": np.moveaxis(drawn, -1, 0).ravel()}, index).reset_index()
+
+    return Presentation(
+        title="Production portfolio",
+        headlines=_headlines(case, result),
+        assumptions=[
+            "Each asset is scaled to a mean output of 1, so a weight is a share of energy, not of capacity or cost. "
+            f"An output of 1 is {result.mean_mwh:,.6g} MWh a day.",
+            f"A day's floor is the output exceeded with probability {100 * settings.confidence:g}%; the floor shown is "
+            f"its mean over {len(dates)} days from {dates[0]:%Y-%m-%d}.",
+            "Daily weights are set in advance. Nobody can turn the wind up: only a fixed mix can be bought.",
+            f"Weights are chosen on {settings.weight_paths:,} paths and reported on {settings.paths:,} others.",
+            "Px is the yearly energy exceeded with probability x%. It holds daily weather alone: no windy or calm "
+            "years, outages or error in the mean.",
+        ],
+        tables=_tables(case, result, evidence),
+        charts=_mix_charts(case, result, evidence) | _asset_charts(evidence),
+        greek_units={
+            key: f"mean output per {_INPUT_UNITS.get(key.rpartition('.')[2], 'unit')}" for key in result.greeks or {}
+        },
+        paths=paths,
+    )
+
+
+def _mixes(result: PortfolioResult) -> list[Mix]:
+    return [getattr(result, name) for name in MIXES]
+
+
+def _headlines(case: PortfolioCase, result: PortfolioResult) -> list[Headline]:
+    fixed, energy = result.fixed, result.fixed.energy_mwh
+    lines = [
+        Headline(f"Floor, {label.lower()}", mix.floor, _OF_MEAN)
+        for label, mix in zip(_LABELS, _mixes(result), strict=True)
+    ]
+    if result.parameter_risk is not None:
+        lines.append(Headline("Parameter risk of the fixed mix's floor", result.parameter_risk, _OF_MEAN))
+    lines += [
+        Headline(f"Fixed weight of {name}", round(100 * weight, 1), "%") for name, weight in fixed.weights.items()
+    ]
+    lines.append(
+        Headline(
+            f"Chance of a day under {case.valuation.threshold:g} of the mean",
+            fixed.shortfall_probability.scaled(100),
+            "%",
+        )
+    )
+    lines += [
+        Headline(f"Yearly energy, {level.upper()}", getattr(energy, level), "MWh") for level in ("p50", "p90", "p99")
+    ]
+    if fixed.backtest:
+        label = f"Days under the floor, of {fixed.backtest.days} later ones"
+        lines.append(Headline(label, round(100 * fixed.backtest.breach_rate, 2), "%"))
+    return lines
+
+
+def _tables(case: PortfolioCase, result: PortfolioResult, evidence: Evidence) -> dict[str, pd.DataFrame]:
+    dates, figures = evidence.dates, evidence.measured.estimates
+    summary = [
+        {
+            "mix": name,
+            "floor": mix.floor.mean,
+            "floor_stderr": mix.floor.stderr,
+            "shortfall_probability": mix.shortfall_probability.mean,
+            **{f"{level}_mwh": getattr(mix.energy_mwh, level).mean for level in ("p50", "p90", "p99")},
+            "breach_rate": mix.backtest.breach_rate if mix.backtest else np.nan,
+        }
+        for name, mix in zip(MIXES, _mixes(result), strict=True)
+    ]
+    days = {
+        "floor": figures["floors"].mean.ravel(),
+        "floor_stderr": figures["floors"].stderr.ravel(),
+        "shortfall_probability": figures["shortfalls"].mean.ravel(),
+        "observed": evidence.observed.ravel(),
+    }
+    by_day = pd.MultiIndex.from_product([MIXES, dates], names=["mix", "date"])
+    by_asset = pd.MultiIndex.from_product([MIXES, dates, case.assets], names=["mix", "date", "asset"])
+    return {
+        "mixes": pd.DataFrame(summary),
+        "days": pd.DataFrame(days, by_day).reset_index(),
+        "weights": pd.DataFrame({"weight": evidence.weights.ravel()}, by_asset).reset_index(),
+    } | ({"windows": evidence.windows} if len(evidence.windows) else {})
+
+
+def _mix_charts(case: PortfolioCase, result: PortfolioResult, evidence: Evidence) -> dict[str, Chart]:
+    dates, floors, energy = evidence.dates, evidence.measured.estimates["floors"].mean, result.fixed.energy_mwh
+    threshold = Line(dates, np.full(len(dates), case.valuation.threshold), "Threshold", "dashed")
+    weights = [Line(dates, 100 * evidence.weights[1, :, place], name) for place, name in enumerate(case.assets)]
+    years: list[Layer] = [Histogram(result.mean_mwh * evidence.measured.samples["energy"][0])]
+    years += [Marker(getattr(energy, level).mean, level.upper()) for level in ("p50", "p90", "p99")]
+    caption = f"Output is above these lines with probability {100 * case.valuation.confidence:g}%."
+    charts = {
+        "floors": Chart(
+            "Each day's floor", "", _OUTPUT, [Line(dates, *each) for each in zip(floors, _LABELS, strict=True)], caption
+        ),
+        "weights": Chart("The best weights of each day", "", "Weight (%)", weights),
+        "energy": Chart("Yearly energy of the best fixed mix", "MWh", "Share of paths", years),
+    }
+    if result.fixed.backtest:
+        breached = evidence.observed[0] < floors[0]
+        layers = [Line(dates, evidence.observed[0], "Observed"), Line(dates, floors[0], "Floor"), threshold]
+        layers.append(Line(dates[breached], evidence.observed[0, breached], "Breach", "points"))
+        charts["backtest"] = Chart("The best fixed mix on later data", "", _OUTPUT, layers)
+    return charts
+
+
+def _asset_charts(evidence: Evidence) -> dict[str, Chart]:
+    charts = {}
+    for number, (name, fan) in enumerate(list(evidence.fans.items())[:_MOST_ASSET_CHARTS], start=1):
+        layers: list[Layer] = [Fan(fan.x, fan.quantiles, "Simulated")]
+        if evidence.later[name].notna().any():
+            layers.append(Line(fan.x, evidence.later[name].to_numpy(), "Observed"))
+        caption = "The median, inside bands that hold 50% and 90% of paths."
+        charts[f"asset_{number}"] = Chart(f"Output of {name}", "", "MWh a day", layers, caption)
+    if evidence.history:
+        months = evidence.history.fitted.index[1:].month
+        spreads = {name: pd.Series(fit.shocks).groupby(months).std() for name, fit in evidence.fitted.assets.items()}
+        lines = [Line(spread.index, spread.to_numpy(), name) for name, spread in spreads.items()]
+        caption = "Each would be 1 all year if the model had its volatility right; see model.seasonal_volatility."
+        charts["volatility"] = Chart("Size of the shocks by month", "Month", "Observed over modelled", lines, caption)
+    return charts

@@ -1,0 +1,175 @@
+"""The mix of assets whose daily output has the highest floor, and how that floor holds up on later data."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from jaxval._errors import InputError, collect_warnings, warn
+from jaxval._progress import report_progress
+from jaxval.calibration._quantile_weights import best_daily_weights, best_weights
+from jaxval.engine._estimate import Estimate, sample_mean, sample_quantile
+from jaxval.engine._expectation import Expectation
+from jaxval.studies._charts import Fan
+from jaxval.studies._production import jackknife_deviation, these_days, without_each_block
+from jaxval.studies._result import Presentation
+from jaxval.studies.portfolio._case import YEAR, PortfolioCase, PortfolioModel
+from jaxval.studies.portfolio._fit import build_process, fit_model
+from jaxval.studies.portfolio._floors import Portfolios, Sensitivity, first_guess, fitting_paths, measure_mixes
+from jaxval.studies.portfolio._goodness import compare_with_later, diagnose, window_fits
+from jaxval.studies.portfolio._history import History, load_history
+from jaxval.studies.portfolio._presentation import MIXES, Evidence, present
+from jaxval.studies.portfolio._result import AssetOutcome, Mix, MixBacktest, PortfolioResult, YearlyEnergy
+
+CASE = PortfolioCase
+
+_MEAN_TOLERANCE = 0.03
+_SURPRISE = 0.01
+
+
+def run(case: PortfolioCase) -> PortfolioResult:
+    names, settings, history = list(case.assets), case.valuation, load_history(case)
+    report_progress("Fitting the assets")
+    fitted = fit_model(case.model, names, history.fitted if history else None)
+    model, days, steps, level = fitted.model, settings.days, max(settings.days, YEAR), 1 - settings.confidence
+    dates = pd.date_range(model.date, periods=steps + 1)[1:]
+    later = _later_output(history, names, dates[:days])
+    process, mean_mwh = build_process(model, steps), np.array([model.asset(name).mean_mwh for name in names])
+
+    report_progress("Choosing the fixed weights")
+    paths = fitting_paths(process, mean_mwh, steps, settings.weight_paths, settings.sampling)
+    if not (np.isfinite(paths).all() and paths.min() > 0):
+        raise InputError("model: simulated output leaves the range of numbers. Check each level, drift and sigma.")
+    fixed, daily = best_weights(paths[:days], level), best_daily_weights(paths, level)
+    weights = np.stack(np.broadcast_arrays(fixed, daily, 1 / len(names)))
+    observed = np.sum(weights[:, :days] * later.to_numpy() / mean_mwh, axis=-1)
+    guess = first_guess(paths[:days], weights, level)
+    mixes = Portfolios(process, mean_mwh, weights, *guess, level, settings.threshold, 1.0 * np.isfinite(observed[0]))
+    measured = measure_mixes(mixes, settings.sampling)
+
+    size = settings.mean_mwh or float(mean_mwh.sum())
+    fans = {name: Fan.of(dates[:days], paths[:days, place] * mean_mwh[place]) for place, name in enumerate(names)}
+    assets = {
+        name: AssetOutcome(
+            holding=float(fixed[place] * size / mean_mwh[place]),
+            energy_mwh=_energy(measured, "asset energy", place, 1.0, settings.antithetic),
+            backtest=compare_with_later(
+                name, later[name], fans[name].quantiles, paths[:days, place].mean(axis=-1) * mean_mwh[place]
+            ),
+        )
+        for place, name in enumerate(names)
+    }
+    _warn_of_bias(model, assets)
+    greeks = risk = None
+    if settings.greeks:
+        sensitivity = Sensitivity(
+            names, any(np.any(each.sigma_sines) or np.any(each.sigma_cosines) for each in process.assets)
+        )
+        floors, spreads = measured.estimates["floors"].mean[0], np.log(fixed @ paths[:days]).std(axis=-1)
+        greeks = sensitivity.greeks(process, fixed / mean_mwh, floors, spreads, settings.sampling)
+        risk = _parameter_risk(case, history, sensitivity, greeks)
+    windows = window_fits(fitted.assets, history.fitted.index if history else dates[:0])
+    fixed_mix, daily_mix, equal_mix = (
+        _mix(case, place, weights[place, :days], measured, observed[place], size) for place in range(len(MIXES))
+    )
+    result = PortfolioResult(
+        model=model,
+        fixed=fixed_mix,
+        daily=daily_mix,
+        equal=equal_mix,
+        mean_mwh=size,
+        assets=assets,
+        greeks=greeks,
+        parameter_risk=risk,
+        diagnostics={name: diagnose(fit, windows[windows["asset"] == name]) for name, fit in fitted.assets.items()},
+        presentation=Presentation("", [], []),
+    )
+    evidence = Evidence(history, fitted, windows, dates[:days], later, fans, weights[:, :days], observed, measured)
+    return dataclasses.replace(result, presentation=present(case, result, evidence))
+
+
+def _later_output(history: History | None, names: list[str], dates: pd.DatetimeIndex) -> pd.DataFrame:
+    """What was produced on the days that are valued, wherever those were not fitted."""
+    later = (history.later if history else pd.DataFrame()).reindex(index=dates, columns=names).astype(float)
+    if history and dates[0] <= history.fitted.index[-1]:
+        warn("model.date is before the end of the fitted data, whose days the backtest leaves out. Set data.to to it.")
+    reached = later.loc[: later.last_valid_index()] if later.notna().any(axis=None) else later.iloc[:0]
+    if (missing := reached.isna().any(axis="columns")).any():
+        warn(f"The backtest leaves out {these_days(missing)}, on which some asset's output is missing.")
+    if (idle := (reached <= 0).any(axis="columns")).any():
+        warn(f"In the backtest some asset's output is zero or negative on {these_days(idle)}; it counts as it is.")
+    return later
+
+
+def _energy(measured: Expectation, figure: str, place: int, size: float, antithetic: bool) -> YearlyEnergy:
+    draws = size * measured.samples[figure][place]
+    p50, p90, p99 = (sample_quantile(draws, level, antithetic) for level in (0.5, 0.1, 0.01))
+    return YearlyEnergy(mean=measured.estimates[figure][place].scaled(size), p50=p50, p90=p90, p99=p99)
+
+
+def _mix(
+    case: PortfolioCase, place: int, weights: np.ndarray, measured: Expectation, observed: np.ndarray, size: float
+) -> Mix:
+    figures = {name: estimate[place] for name, estimate in measured.estimates.items() if name != "asset energy"}
+    known, settings, backtest = np.isfinite(observed), case.valuation, None
+    if known.any():
+        breaches = int(np.sum(observed < figures["floors"].mean))
+        backtest = MixBacktest(
+            days=int(known.sum()),
+            breaches=breaches,
+            breach_rate=breaches / int(known.sum()),
+            p_value=sample_mean(measured.samples["breaches"][place] >= breaches, settings.antithetic),
+            shortfall_rate=float(np.mean(observed[known] < settings.threshold)),
+            mean_output=float(observed[known].mean()),
+            lowest_output=float(observed[known].min()),
+        )
+        if backtest.p_value.mean < _SURPRISE:
+            warn(
+                f"The {MIXES[place]} mix fell under its floor on {backtest.breach_rate:.1%} of later days, where "
+                f"{100 * (1 - settings.confidence):.2g}% was promised: the model understates bad days."
+            )
+    return Mix(
+        weights=dict(zip(case.assets, weights.mean(axis=0).tolist(), strict=True)),
+        floor=figures["floor"],
+        shortfall_probability=figures["shortfall"],
+        any_shortfall_probability=figures["any shortfall"],
+        energy_mwh=_energy(measured, "energy", place, size, settings.antithetic),
+        backtest=backtest,
+    )
+
+
+def _warn_of_bias(model: PortfolioModel, assets: dict[str, AssetOutcome]) -> None:
+    for name, asset in assets.items():
+        excess = asset.energy_mwh.mean.mean / (YEAR * (model.asset(name).mean_mwh or 0.0)) - 1
+        if abs(excess) > _MEAN_TOLERANCE:
+            warn(
+                f"assets.{name}: the model's yearly energy is {excess:+.1%} off the observed mean, since a lognormal "
+                "law fits its output only roughly. P50, P90 and P99 carry that bias."
+            )
+
+
+def _parameter_risk(
+    case: PortfolioCase,
+    history: History | None,
+    sensitivity: Sensitivity,
+    greeks: dict[str, Estimate],
+) -> float | None:
+    """A block jackknife of the whole fit, carried through the Greeks. The starting outputs are known, and stay."""
+    if history is None:
+        return None
+    report_progress("Refitting for the parameter risk")
+    # Each correlation stands twice in the matrix, but its Greek already moves both.
+    slopes = {key: greek.mean / (2 if key == "model.correlation" else 1) for key, greek in greeks.items()}
+    output, changes = history.fitted, []
+    for values in without_each_block(output.to_numpy()):
+        try:
+            with collect_warnings():
+                refit = fit_model(
+                    case.model, list(case.assets), pd.DataFrame(values, output.index, output.columns), check=False
+                )
+        except InputError:
+            warn("There is no parameter_risk: the model cannot be fitted once a stretch of the data is left out.")
+            return None
+        parameters = sensitivity.parameters(build_process(refit.model, 0))
+        changes.append(sum(np.sum(slopes[key] * parameters[key]) for key in slopes if not key.endswith(".spot_mwh")))
+    return jackknife_deviation(changes) if np.ptp(changes) > 0 else None
