@@ -1,14 +1,18 @@
 """The multivariate normal inverse Gaussian law, in the parameters of the gas-plant thesis (its Eqs. 6 and 16)."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import log_ndtr, ndtr
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxval._fusion import cholesky, dot, materialise, scalars
 from jaxval._parameters import parameter, require, require_covariance, require_shape
+from jaxval.distributions._bessel import log_bessel_k
 from jaxval.distributions._quantile_map import QuantileMap, quantile_map
-from jaxval.distributions._shocks import NormalMixture, Shocks
+from jaxval.distributions._shocks import NormalMixture, Shocks, split_unit_covariance, whiten
 
 
 class Mnig(Shocks):
@@ -29,12 +33,33 @@ class Mnig(Shocks):
             "chi must exceed the square root of gamma' dispersion gamma: raise chi or lessen the skewness gamma.",
         )
 
+    @classmethod
+    def standardised(cls, shape: ArrayLike, skew: Float[Array, " dimension"]) -> "Mnig":
+        """The law with mean zero, unit covariance and a dispersion of determinant one.
+
+        `shape` is one over the variance of the mixing variable: small for heavy tails. `skew` is any vector.
+        """
+        share, remainder, rest = split_unit_covariance(skew)
+        mean, lean = rest ** (1 / len(share)), jnp.sqrt(shape) * share
+        chi = jnp.sqrt((shape + lean @ lean / rest) / mean)
+        return cls(mu=-lean, delta=jnp.sqrt(shape * mean), dispersion=remainder / mean, chi=chi, gamma=lean / rest)
+
     @property
     def dimension(self) -> int:
         return len(self.mu)
 
     def log_density(self, shocks: Float[Array, "*batch dimension"]) -> Float[Array, " *batch"]:
-        raise NotImplementedError
+        """Eq. 6, with the determinant that it leaves out by taking it to be one."""
+        centred, order = shocks - self.mu, (self.dimension + 1) / 2
+        log_root, (white,) = whiten(self.dispersion, centred)
+        distance = jnp.sqrt(self.delta**2 + dot(white, white))
+        steepness = jnp.sqrt(self.chi**2 - self.gamma @ self.dispersion @ self.gamma)
+        constant = jnp.log(2 * self.delta) - log_root + self.delta * steepness
+        radial = order * jnp.log(self.chi / (2 * np.pi * distance)) + log_bessel_k(order, self.chi * distance)
+        return constant + centred @ self.gamma + radial
+
+    def shifted(self, shift: Float[Array, " dimension"]) -> "Mnig":
+        return dataclasses.replace(self, gamma=self.gamma + shift)
 
     def prepare(self) -> NormalMixture:
         factor = cholesky(scalars(self.dispersion))

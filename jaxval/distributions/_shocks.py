@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxval._fusion import Matrix, Vector, dot, materialise
+from jaxval._fusion import Matrix, Vector, cholesky, dot, materialise, scalars
+from jaxval._parameters import parameter, require_shape
 
 _SCORES = np.linspace(-7, 7, 281)
 _SCORE_WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
@@ -50,6 +51,57 @@ class Shocks(Sampler):
 
     def moments(self) -> tuple[Vector, Matrix]:
         return self.prepare().moments()
+
+    def shifted(self, shift: Float[Array, " dimension"]) -> Sampler:
+        """The law under another measure: a skewed law adds `shift` to its skewness, a symmetric one to its mean."""
+        return _Moved(self.prepare(), scalars(shift))
+
+
+class Shifted(Sampler):
+    """A law under the risk-neutral measure: `shift` is the gas-plant thesis's theta (its Section 3.7)."""
+
+    law: Shocks
+    shift: Float[Array, " dimension"] = parameter()
+
+    def __check_init__(self) -> None:
+        require_shape("shift", self.shift, (self.law.dimension,))
+
+    @property
+    def dimension(self) -> int:
+        return self.law.dimension
+
+    @property
+    def noise_size(self) -> int:
+        return self.law.noise_size
+
+    def prepare(self) -> Sampler:
+        return self.law.shifted(self.shift).prepare()
+
+    def sample(self, noise: Float[Array, " noise"]) -> Vector:
+        return self.prepare().sample(noise)
+
+    def moments(self) -> tuple[Vector, Matrix]:
+        return self.prepare().moments()
+
+
+class _Moved(Sampler):
+    sampler: Sampler
+    by: Vector
+
+    @property
+    def dimension(self) -> int:
+        return self.sampler.dimension
+
+    @property
+    def noise_size(self) -> int:
+        return self.sampler.noise_size
+
+    def sample(self, noise: Float[Array, " noise"]) -> Vector:
+        return tuple(shock + move for shock, move in zip(self.sampler.sample(noise), self.by, strict=True))
+
+    def moments(self) -> tuple[Vector, Matrix]:
+        mean, covariance = self.sampler.moments()
+        return tuple(at + move for at, move in zip(mean, self.by, strict=True)), covariance
 
 
 class Gaussian(Shocks):
@@ -99,9 +151,32 @@ class NormalMixture(Sampler):
 
     def moments(self) -> tuple[Vector, Matrix]:
         # By quadrature over the sampler itself: a control variate needs the moments of what is really drawn.
-        mixing = self.root_mixing(jnp.asarray(_SCORES)) ** 2
-        mean = jnp.sum(mixing * _SCORE_WEIGHTS)
-        variance = jnp.sum((mixing - mean) ** 2 * _SCORE_WEIGHTS)
+        mixing, weights = self.mixing_quadrature()
+        mean = jnp.sum(mixing * weights)
+        variance = jnp.sum((mixing - mean) ** 2 * weights)
         parts = list(zip(self.skew, self.factor, strict=True))
         covariance = [[variance * a * b + mean * dot(row, other) for b, other in parts] for a, row in parts]
         return tuple(at + mean * skew for at, skew in zip(self.location, self.skew, strict=True)), covariance
+
+    def mixing_quadrature(self) -> tuple[Float[Array, " node"], Float[np.ndarray, " node"]]:
+        """Values of W and their probabilities."""
+        return self.root_mixing(jnp.asarray(_SCORES)) ** 2, _SCORE_WEIGHTS
+
+
+def whiten(dispersion: Float[Array, "dimension dimension"], *vectors: Array) -> tuple[Array, list[Vector]]:
+    """Half the log determinant of `dispersion`, and each vector (its last axis) solved against the lower factor."""
+    factor, whitened = cholesky(scalars(dispersion)), []
+    for vector in vectors:
+        solved: list[Array] = []
+        for i, row in enumerate(factor):
+            solved.append((vector[..., i] - dot(row, solved)) / row[i])
+        whitened.append(solved)
+    return jnp.log(jnp.stack([row[-1] for row in factor])).sum(), list(whitened)
+
+
+def split_unit_covariance(skew: Float[Array, " dimension"]) -> tuple[Array, Array, Array]:
+    """A vector v shorter than one along `skew`, the covariance I - v v' left to the normal part, and its determinant."""
+    skew = jnp.asarray(skew, dtype=float)
+    rest = 1 / (1 + skew @ skew)
+    share = skew * jnp.sqrt(rest)
+    return share, jnp.eye(len(skew)) - jnp.outer(share, share), rest

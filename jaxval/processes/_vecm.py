@@ -18,6 +18,7 @@ from jaxval.processes._volatility import Volatility
 
 # The limit of the European day-ahead auction, in EUR/MWh.
 PRICE_CAP = 4000.0
+EPOCH = datetime.date(1970, 1, 1)
 
 
 class VecmState(NamedTuple):
@@ -52,7 +53,9 @@ class Vecm(Process):
     displacement: Float[Array, " price"] | None = parameter(default=None)
     # Caps the quoted price, not the state.
     price_cap: Float[Array, ""] = parameter(default=PRICE_CAP)
-    start: datetime.date = eqx.field(static=True, default=datetime.date(1970, 1, 1))
+    start: datetime.date = eqx.field(static=True, default=EPOCH)
+    # The day on which every sine of the seasonal terms is zero.
+    seasonal_origin: datetime.date = eqx.field(static=True, default=EPOCH)
     names: tuple[str, ...] = eqx.field(static=True, default=("power", "gas", "carbon"), converter=tuple)
 
     def __check_init__(self) -> None:
@@ -98,6 +101,12 @@ class Vecm(Process):
         self, state: VecmState, noise: Float[Array, " noise"], inputs: dict[str, Vector]
     ) -> tuple[VecmState, dict[str, Array]]:
         residual = materialise(self.volatility.residual(state.volatility, self.shocks.sample(noise)))
+        return self.advance(state, residual, self.volatility.update(state.volatility, residual), inputs)
+
+    def advance(
+        self, state: VecmState, residual: Vector, volatility: Any, inputs: dict[str, Vector]
+    ) -> tuple[VecmState, dict[str, Array]]:
+        """The step that `residual` brings about, ending in the state `volatility`."""
         alpha, beta, equilibrium = self._relations()
         gaps = materialise([dot(row, state.level) - at for row, at in zip(beta, equilibrium, strict=True)])
         change = []
@@ -107,7 +116,7 @@ class Vecm(Process):
             change.append(materialise(drift + memory + shock))
         level = materialise(tuple(x + move for x, move in zip(state.level, change, strict=True)))
         changes = (tuple(change), *state.changes)[:-1]
-        after = VecmState(level, changes, self.volatility.update(state.volatility, residual))
+        after = VecmState(level, changes, volatility)
         return after, {name: self._quote(i, level[i], inputs) for i, name in enumerate(self.names)}
 
     def prepare(self) -> "Vecm":
@@ -143,7 +152,8 @@ class Vecm(Process):
         return 0.0 if self.displacement is None else self.displacement
 
     def _season(self, days: np.ndarray) -> Float[Array, "day price"]:
-        return (self.seasonal @ jnp.asarray(fourier_terms(day_numbers(self.start) + days, self.seasonality)).T).T
+        terms = fourier_terms((self.start - self.seasonal_origin).days + days, self.seasonality)
+        return (self.seasonal @ jnp.asarray(terms).T).T
 
     def _quote(self, index: int, level: Array, inputs: dict[str, Vector]) -> Array:
         logarithm = level + inputs["season"][index] if self.seasonality else level

@@ -1,6 +1,8 @@
 """Conditional covariances of a vector of daily residuals."""
 
 import abc
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +15,7 @@ from jaxval._parameters import parameter, require, require_covariance, require_s
 
 # A daily move of 30%. GARCH log returns have power-law tails, so without a cap a price has no finite mean.
 VARIANCE_CAP = 0.09
+_LEAST_PIVOT = 1e-6
 
 
 class Volatility(eqx.Module):
@@ -34,6 +37,10 @@ class Volatility(eqx.Module):
     def update(self, state: Any, residual: Vector) -> Any:
         """The next day's state, with its variances held to `variance_cap`."""
 
+    @abc.abstractmethod
+    def starting_from(self, state: Any) -> "Volatility":
+        """The same model, with `state` as that of its first day."""
+
     def residual(self, state: Any, shock: Vector) -> Vector:
         return tuple(dot(row, shock) for row in self.factor(state))
 
@@ -41,8 +48,8 @@ class Volatility(eqx.Module):
         return jax.tree.map(scalars, self)
 
 
-class Ccc(Volatility):
-    """GARCH(1,1) variances with a constant correlation (Bollerslev 1990). `variance` is that of the first day."""
+class GarchVariances(Volatility):
+    """A GARCH(1,1) variance for each price, joined by a correlation. `variance` is that of the first day."""
 
     omega: Float[Array, " price"] = parameter()
     alpha: Float[Array, " price"] = parameter()
@@ -50,7 +57,6 @@ class Ccc(Volatility):
     correlation: Float[Array, "price price"] = parameter()
     variance: Float[Array, " price"] = parameter()
     variance_cap: Float[Array, ""] = parameter(default=VARIANCE_CAP)
-    _root: Matrix | None = eqx.field(default=None, repr=False)
 
     def __check_init__(self) -> None:
         for name in ("omega", "alpha", "beta", "variance"):
@@ -60,8 +66,21 @@ class Ccc(Volatility):
         require(self.variance_cap > 0, "variance_cap must be positive.")
         require_covariance("correlation", self.correlation, len(self.omega), unit_diagonal=True)
 
-    def init(self) -> Vector:
+    def _first_variances(self) -> Vector:
         return tuple(jnp.minimum(variance, self.variance_cap) for variance in scalars(self.variance))
+
+    def _next_variances(self, variances: Vector, residual: Vector) -> Vector:
+        free = [self.omega[i] + self.alpha[i] * residual[i] ** 2 + self.beta[i] * h for i, h in enumerate(variances)]
+        return tuple(jnp.where(h < self.variance_cap, h, self.variance_cap) for h in materialise(free))
+
+
+class Ccc(GarchVariances):
+    """GARCH(1,1) variances with a constant correlation (Bollerslev 1990)."""
+
+    _root: Matrix | None = eqx.field(default=None, repr=False)
+
+    def init(self) -> Vector:
+        return self._first_variances()
 
     def variances(self, state: Vector) -> Vector:
         return state
@@ -75,9 +94,32 @@ class Ccc(Volatility):
         return tuple(jnp.sqrt(h) * dot(row, shock) for h, row in zip(state, rows, strict=True))
 
     def update(self, state: Vector, residual: Vector) -> Vector:
-        free = [self.omega[i] + self.alpha[i] * residual[i] ** 2 + self.beta[i] * h for i, h in enumerate(state)]
-        return tuple(jnp.where(h < self.variance_cap, h, self.variance_cap) for h in materialise(free))
+        return self._next_variances(state, residual)
+
+    def starting_from(self, state: Vector) -> "Ccc":
+        return dataclasses.replace(self, variance=state)
 
     def prepare(self) -> "Ccc":
         unrolled = jax.tree.map(scalars, self)
         return eqx.tree_at(lambda ccc: ccc._root, unrolled, cholesky(self.correlation), is_leaf=lambda x: x is None)
+
+
+def triangle(entry: Callable[[int, int], Any], size: int) -> Matrix:
+    """The lower triangle of a symmetric matrix, as rows of growing length."""
+    return tuple(tuple(entry(i, j) for j in range(i + 1)) for i in range(size))
+
+
+def mirrored(rows: Matrix) -> Matrix:
+    return [[rows[max(i, j)][min(i, j)] for j in range(len(rows))] for i in range(len(rows))]
+
+
+def guarded_cholesky(matrix: Matrix) -> Matrix:
+    """The lower factor of a matrix that one huge shock may have made singular to within rounding."""
+    rows: list[Vector] = []
+    for i in range(len(matrix)):
+        row: list[Any] = []
+        for j in range(i):
+            row.append(materialise((matrix[i][j] - dot(row, rows[j])) / rows[j][j]))
+        pivot = jnp.maximum(matrix[i][i] - dot(row, row), _LEAST_PIVOT * matrix[i][i]) if row else matrix[i][i]
+        rows.append((*row, materialise(jnp.sqrt(pivot))))
+    return tuple(rows)
