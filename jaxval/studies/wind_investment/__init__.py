@@ -1,0 +1,1 @@
+"""The option to build a wind farm, with production risk and parameter uncertainty."""

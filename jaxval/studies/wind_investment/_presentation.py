@@ -1,0 +1,167 @@
+"""The study's headlines, assumptions and tables."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from jaxval.engine._estimate import Estimate
+from jaxval.processes._two_factor_price import DAYS_A_YEAR
+from jaxval.studies._result import Headline, Presentation
+from jaxval.studies.wind_investment._case import WindInvestmentCase
+from jaxval.studies.wind_investment._fit import FEWEST_COMMON_DAYS, Fitted
+from jaxval.studies.wind_investment._history import History
+from jaxval.studies.wind_investment._pictures import history_charts, value_charts
+from jaxval.studies.wind_investment._result import Appraisal, Diagnostics, Option
+from jaxval.studies.wind_investment._sensitivities import GREEK_UNITS
+from jaxval.studies.wind_investment._turbine import Turbine, simulate_days
+
+_MOST_HEADLINE_COSTS = 6
+
+
+def present(
+    case: WindInvestmentCase,
+    history: History,
+    fitted: Fitted,
+    appraisals: dict[str, Appraisal],
+    options: list[Option],
+    diagnostics: Diagnostics,
+    revenues: np.ndarray,
+) -> Presentation:
+    turbine, valuation = Turbine.of(fitted.model, case.farm, fitted.conversions), case.valuation
+
+    def paths(count: int) -> pd.DataFrame:
+        steps = case.years * DAYS_A_YEAR
+        days = simulate_days(turbine, steps, count, valuation.seed, valuation.antithetic, valuation.precision)
+        dates = pd.date_range(fitted.model.today, periods=steps + 1, unit="s")[1:]
+        columns = {"wind_speed_ms": days.speed, "turbine_output_mwh": days.outputs[0], "price": days.price}
+        index = {"path": np.repeat(np.arange(count), steps), "date": np.tile(dates, count)}
+        return pd.DataFrame(index | {name: values.T.ravel() for name, values in columns.items()})
+
+    return Presentation(
+        title="The option to build a wind farm",
+        headlines=_headlines(case, history, appraisals, options),
+        assumptions=_assumptions(case, fitted, diagnostics),
+        tables=_value_tables(appraisals, options) | _evidence_tables(fitted, diagnostics),
+        charts=value_charts(case, appraisals, revenues) | history_charts(case, history, turbine),
+        greek_units={
+            name: f"{case.currency} per {unit.format(currency=case.currency)}" for name, unit in GREEK_UNITS.items()
+        },
+        paths=paths,
+    )
+
+
+def _headlines(
+    case: WindInvestmentCase, history: History, appraisals: dict[str, Appraisal], options: list[Option]
+) -> list[Headline]:
+    (_, chosen), *others = appraisals.items()
+    money, per_mwh = case.currency, f"{case.currency}/MWh"
+    lines = []
+    for option in options[:_MOST_HEADLINE_COSTS]:
+        advice = "build now" if option.invest_now else "wait" if option.value.mean > 0 else "do not build"
+        lines.append(Headline(f"Option at a cost of {option.lcoe:g} {per_mwh}: {advice}", option.value, money))
+        lines.append(Headline("  NPV of building today", option.npv, money))
+    lines.append(Headline("Lifetime revenue if built today", chosen.revenue, money))
+    for name, other in others:
+        if chosen.revenue.mean > 0:
+            lines.append(
+                Headline(f"  with the {name} conversion", f"{other.revenue.mean / chosen.revenue.mean - 1:+.1%}")
+            )
+    lines.append(Headline("Break-even cost", chosen.break_even_lcoe, per_mwh))
+    if chosen.waiting_lcoe is not None:
+        lines.append(Headline("Cost above which waiting pays", chosen.waiting_lcoe, per_mwh))
+    lines.append(Headline("Simulated output of a turbine", chosen.daily_output_mwh, "MWh a day"))
+    if history.output is not None:
+        lines.append(Headline("Observed output of a turbine", float(history.output.mean()), "MWh a day"))
+    return lines
+
+
+def _assumptions(case: WindInvestmentCase, fitted: Fitted, diagnostics: Diagnostics) -> list[str]:
+    farm, valuation, model, parameters = case.farm, case.valuation, fitted.model, fitted.model.parameters
+    lines = [
+        f"{farm.turbines} x {farm.turbine_mw:g} MW run for {farm.lifetime_years} years from the day after the "
+        f"investment, which can be made once a year, {valuation.decision_years} times from {model.today}.",
+        f"Cash is discounted at {valuation.rate:.2%} a year, compounded continuously. Costs do not change with time; "
+        f"the total is the levelised cost times the discounted output at a capacity factor of "
+        f"{parameters['capacity_factor']:.1%}.",
+        f"The long-term price starts at {parameters['price.level']:.1f} {case.currency}/MWh, with a drift of "
+        f"{parameters['price.drift']:.1%} and a volatility of {parameters['price.long_volatility']:.1%} a year."
+        + (" The priors, not the data, mostly decide these two." if "price" in fitted.parts else ""),
+        f"Wind becomes output by the conversion \"{model.conversion}\". Each day's output earns that day's mean price.",
+    ]
+    correlation = f"Shocks to wind and price have a correlation of {model.correlation:.2f}"
+    if model.final_correlation is not None:
+        correlation += f", which reaches {model.final_correlation:.2f} after {model.correlation_years:g} years"
+    if fitted.common_days == 0:
+        correlation += f"; it was not estimated, which takes {FEWEST_COMMON_DAYS} days with both wind and price"
+    lines.append(f"{correlation}.")
+    if farm.minimum_price is not None:
+        years = min(farm.minimum_price_years or farm.lifetime_years, farm.lifetime_years)
+        lines.append(f"Each day's price is topped up to {farm.minimum_price:g} {case.currency}/MWh for {years} years.")
+    if model.deviations:
+        lines.append("Each path has its own posterior draw of the parameters.")
+    if diagnostics.max_rhat is not None:
+        lines.append(
+            f"The sampler's largest R-hat is {diagnostics.max_rhat:.3f} and its smallest effective sample "
+            f"{diagnostics.min_ess:,.0f}, with {diagnostics.divergences} divergences."
+        )
+    if farm.power_curve is None and valuation.compare:
+        lines.append("No farm.power_curve is given, so the manufacturer's curve is not among the conversions compared.")
+    return lines
+
+
+def _cells(**figures: Estimate | None) -> dict[str, float]:
+    given = {name: figure for name, figure in figures.items() if figure is not None}
+    return {key: x for name, one in given.items() for key, x in ((name, one.mean), (f"{name}_stderr", one.stderr))}
+
+
+def _value_tables(appraisals: dict[str, Appraisal], options: list[Option]) -> dict[str, pd.DataFrame]:
+    def option_row(option: Option) -> dict[str, object]:
+        figures = _cells(
+            npv=option.npv, value=option.value, waiting_value=option.waiting_value, upper_bound=option.upper_bound
+        )
+        risk = {} if option.parameter_risk is None else {"parameter_risk": option.parameter_risk}
+        return {"lcoe": option.lcoe, "invest_now": option.invest_now} | figures | risk
+
+    conversions = [
+        {"conversion": name}
+        | _cells(daily_output_mwh=one.daily_output_mwh, revenue=one.revenue)
+        | _cells(break_even_lcoe=one.break_even_lcoe, waiting_lcoe=one.waiting_lcoe)
+        for name, one in appraisals.items()
+    ]
+    every = [(name, option) for name, one in appraisals.items() for option in one.options]
+    exercise = [
+        {"conversion": name, "lcoe": option.lcoe, "year": year}
+        | _cells(probability_invested=option.probability_invested[year], payoff=option.payoff_by_year.get(year))
+        for name, option in every
+        for year in range(len(option.probability_invested.mean))
+    ]
+    return {
+        "options": pd.DataFrame(map(option_row, options)),
+        "conversions": pd.DataFrame(conversions),
+        "options_by_conversion": pd.DataFrame({"conversion": name} | option_row(option) for name, option in every),
+        "exercise": pd.DataFrame(exercise),
+    }
+
+
+def _evidence_tables(fitted: Fitted, diagnostics: Diagnostics) -> dict[str, pd.DataFrame]:
+    rows: dict[str, list[dict[str, object]]] = {"statistics": [], "unit_root": [], "forecasts": [], "posterior": []}
+    for name, description in diagnostics.statistics.items():
+        cells = dataclasses.asdict(description)
+        lags = {f"lag_{lag}": value for lag, value in enumerate(cells.pop("autocorrelation"), start=1)}
+        rows["statistics"].append({"series": name} | cells | lags)
+    for criterion, test in (diagnostics.unit_root or {}).items():
+        rows["unit_root"].append({"criterion": criterion} | dataclasses.asdict(test))
+    for name, forecast in (diagnostics.holdout.conversions if diagnostics.holdout else {}).items():
+        for target, score in dataclasses.asdict(forecast).items():
+            rows["forecasts"] += [{"target": target, "conversion": name} | score] if score else []
+    rows["forecasts"].sort(key=lambda row: str(row["target"]))
+    if posterior := fitted.posterior:
+        for key in (key for key in posterior.rhat if key in fitted.model.parameters):
+            for place in np.ndindex(posterior.rhat[key].shape):
+                draws = posterior.draws[key][(slice(None), *place)]
+                low, high = np.quantile(draws, [0.05, 0.95])
+                spread = {"mean": draws.mean(), "sd": draws.std(), "quantile_5": low, "quantile_95": high}
+                mixing = {"rhat": posterior.rhat[key][place], "ess": posterior.effective_draws[key][place]}
+                rows["posterior"].append({"key": f"model.{key}{list(place) or ''}"} | spread | mixing)
+    return {name: pd.DataFrame(table) for name, table in rows.items() if table}
