@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from jaxval.calibration._long_run import long_run_covariance
 from jaxval.processes._merit_order import SPLINE_DEGREE
 
 # Close together at both ends, where the curve is steep.
 KNOT_QUANTILES = (0.0, 0.05, 0.25, 0.5, 0.75, 0.95, 1.0)
 # The weight that turns the row "the rises fill the range of prices" into a constraint.
 _BINDING = 1e5
-_MEMORY_HOURS = 72
 
 
 def fit_curve(residual_demand: np.ndarray, price: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -33,8 +33,5 @@ def curve_basis(knots: np.ndarray, residual_demand: np.ndarray) -> np.ndarray:
 
 
 def curve_covariance(basis: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """The coefficients' covariance, by Newey and West (1987), since errors last for days and cluster."""
-    influence = np.linalg.pinv(basis).T * errors[:, None]
-    # Summing the squares of moving sums applies Bartlett's weights.
-    sums = np.stack([np.convolve(column, np.ones(_MEMORY_HOURS)) for column in influence.T])
-    return sums @ sums.T / _MEMORY_HOURS
+    """The coefficients' covariance, allowing for errors that last for days."""
+    return long_run_covariance(np.linalg.pinv(basis).T * errors[:, None])

@@ -4,11 +4,13 @@ Everything goes through the depth y = sqrt(nu log(1 + t^2 / nu)), in which the l
 exp(-y^2 / 2) times a smooth ratio, and y is a smooth multiple of the normal score. Both are kept as polynomials.
 """
 
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, log_ndtr, ndtri
+from jax.scipy.special import gammaln, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
 # The polynomials reach to tails of 1e-18, and are held level beyond.
@@ -16,7 +18,7 @@ _REACH = 9.0
 # They are polynomials in y / (y + _BEND), which spends their degrees where the law bends.
 _BEND = 6.0
 _DEGREES = {"float32": 10, "float64": 22}
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
+_QUADRATURE = np.polynomial.legendre.leggauss(40)
 _NEWTON_STEPS = 6
 
 
@@ -47,19 +49,21 @@ class StudentT(eqx.Module):
         return depth * jnp.sqrt(jnp.expm1(square) / square)
 
 
+@jax.jit
 def student_t(degrees_of_freedom: ArrayLike) -> StudentT:
     """Tabulate the law. Do it once, outside any loop."""
     nu = jnp.asarray(degrees_of_freedom, dtype=float)
     degree = _DEGREES[nu.dtype.name]
     positions = np.polynomial.chebyshev.chebpts1(degree + 1)
     share = (positions + 1) / 2 * _REACH / (_REACH + _BEND)
-    nodes = jnp.asarray(_BEND * share / (1 - share))
+    points = _BEND * share / (1 - share)
+    nodes, log_tails = jnp.asarray(points), jnp.array([math.log(math.erfc(z / math.sqrt(2)) / 2) for z in points])
     ratios = _tail_ratio(jnp.append(nodes, 0.0), nu)
     total = 2 * ratios[-1]
 
     def newton(_: int, depth: Array, nu: Array, total: Array) -> Array:
         ratio = _tail_ratio(depth, nu)
-        return depth + (jnp.log(ratio / total) - depth**2 / 2 - log_ndtr(-nodes)) * ratio / _stretch(depth, nu)
+        return depth + (jnp.log(ratio / total) - depth**2 / 2 - log_tails) * ratio / _stretch(depth, nu)
 
     fixed = jax.lax.stop_gradient((nu, total))
     root = jax.lax.fori_loop(0, _NEWTON_STEPS, lambda step, depth: newton(step, depth, *fixed), nodes)
@@ -88,10 +92,12 @@ def _stretch(depth: Array, nu: Array) -> Array:
 
 def _tail_ratio(depth: Array, nu: Array) -> Array:
     """The tail beyond `depth` over exp(-depth^2 / 2), up to the same constant, by Gauss-Legendre quadrature."""
+    # Copies: JAX 0.10 remembers the precision in which it first saw a NumPy array.
+    nodes, weights = (np.array(part, depth.dtype) for part in _QUADRATURE)
     span = (jnp.sqrt(depth**2 + 64) - depth)[:, None] / 2
-    beyond = span * (_NODES + 1)
+    beyond = span * (nodes + 1)
     integrand = jnp.exp(-beyond * (depth[:, None] + beyond / 2)) * _stretch(depth[:, None] + beyond, nu)
-    return (span * _WEIGHTS * integrand).sum(axis=1)
+    return (span * weights * integrand).sum(axis=1)
 
 
 def _evaluate(powers: Array, depth: Array) -> Array:

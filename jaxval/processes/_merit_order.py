@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -16,7 +17,7 @@ SPLINE_DEGREE = 3
 class MeritOrderDay(NamedTuple):
     """What is known in advance of a day: the curve's price in each slot, and which slots are real hours."""
 
-    curve_price: Float[Array, " hour"]
+    curve_price: Float[Array, "*level hour"]
     real: Bool[Array, " hour"]
 
 
@@ -36,7 +37,8 @@ class MeritOrder(Process):
     wind: Float[ArrayLike, "day hour"]
     month: Int[ArrayLike, " day"]
     real: Bool[ArrayLike, "day hour"]
-    penetration: Float[ArrayLike, ""] = 1.0
+    # Several levels give a leading axis to the prices, which then share one residual.
+    penetration: Float[ArrayLike, " *level"] = 1.0
     price_floor: Float[ArrayLike, ""] = -500.0
     price_cap: Float[ArrayLike, ""] = 4000.0
 
@@ -58,7 +60,8 @@ class MeritOrder(Process):
 
     def inputs(self, steps: int) -> MeritOrderDay:
         day = np.arange(steps) % self.days
-        return MeritOrderDay(self.curve_prices(self.penetration)[day], jnp.asarray(self.real)[day])
+        prices = jax.vmap(self.curve_prices, out_axes=1) if np.ndim(self.penetration) else self.curve_prices
+        return MeritOrderDay(prices(self.penetration)[day], jnp.asarray(self.real)[day])
 
     def init(self, noise: Array) -> SarimaState:
         return self.residual.init(noise)

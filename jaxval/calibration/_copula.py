@@ -1,0 +1,102 @@
+"""Copulas by maximum pseudo-likelihood: Eq. 2 of Elberg and Hagspiel (2015)."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxval._precision import working_in
+from jaxval.calibration._long_run import long_run_covariance
+from jaxval.distributions._copula_families import FAMILIES, Family, copula
+
+DEGREES_OF_FREEDOM = (1.0, 50.0)
+# Samples are padded to a multiple of the longest month, so that all months share their compiled code.
+_BLOCK = 752
+_FLAT_SLOPE = 1e-4
+# Each parameter is searched on a scale where the likelihood is nearly quadratic: the map to it, and back.
+_SCALES: dict[Family, tuple[Callable, Callable]] = {
+    "gaussian": (np.arctanh, jnp.tanh),
+    "student-t": (np.arctanh, jnp.tanh),
+    "frank": (np.arcsinh, jnp.sinh),
+    "clayton": (np.log1p, jnp.expm1),
+    "gumbel": (np.log, jnp.exp),
+}
+
+
+@dataclass(frozen=True)
+class CopulaFit:
+    family: Family
+    parameter: float
+    degrees_of_freedom: float | None
+    # Of `parameter`. It allows for the likeness of neighbouring hours.
+    stderr: float
+    log_likelihood: float
+    aic: float
+    converged: bool
+
+
+def random_ranks(values: np.ndarray, groups: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Each value's rank from 1 within its group, and the group's size. Ties are broken at random."""
+    order = np.lexsort((random.random(len(values)), values, groups))
+    _, first, group, size = np.unique(groups[order], return_index=True, return_inverse=True, return_counts=True)
+    place = np.argsort(order)
+    return (np.arange(len(values)) - first[group] + 1)[place], size[group][place]
+
+
+def fit_copula(
+    family: Family,
+    u: np.ndarray,
+    v: np.ndarray,
+    parameter: float | None = None,
+    degrees_of_freedom: float | None = None,
+) -> CopulaFit:
+    """Fit one family to pseudo-observations in time order, holding any parameter that is given."""
+    from scipy.optimize import minimize
+
+    kind, to_scale = FAMILIES[family], _SCALES[family][0]
+    # Kendall's tau is about three quarters of Spearman's rho, which is far cheaper.
+    start = [to_scale(kind.parameter_at(0.75 * np.corrcoef(u, v)[0, 1]) if parameter is None else parameter)]
+    bounds = [tuple(to_scale(kind.bounds)) if parameter is None else (start[0], start[0])]
+    if family == "student-t":
+        start.append(1 / (degrees_of_freedom or 10.0))
+        bounds.append((start[1], start[1]) if degrees_of_freedom else tuple(1 / np.array(DEGREES_OF_FREEDOM[::-1])))
+    low, high = np.transpose(bounds)
+    with working_in("float64"):
+        padded = [jnp.asarray(np.pad(ranks, (0, -len(u) % _BLOCK), constant_values=0.5)) for ranks in (u, v)]
+
+        def evaluate(point: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+            scores, (terms, natural) = _scores(family, point, *padded)
+            return np.asarray(terms)[: len(u)], np.asarray(scores)[: len(u)], float(natural)
+
+        def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+            terms, scores, _ = evaluate(point)
+            return -terms.mean(), -scores.mean(axis=0)
+
+        # Weak or near-perfect dependence puts the best parameter on a bound, so the search must know of bounds.
+        point = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-13}).x
+        terms, scores, natural = evaluate(point)
+        _, nudged_scores, nudged = evaluate(point + 1e-4 * np.eye(len(point))[0])
+    influence = scores[:, :1] * (nudged - natural) / (scores[:, 0].sum() - nudged_scores[:, 0].sum())
+    return CopulaFit(
+        family=family,
+        parameter=float(np.clip(natural, *kind.bounds)) if parameter is None else parameter,
+        degrees_of_freedom=degrees_of_freedom or float(1 / point[1]) if family == "student-t" else None,
+        stderr=float(np.sqrt(long_run_covariance(influence)[0, 0])) if low[0] < point[0] < high[0] else 0.0,
+        log_likelihood=float(terms.sum()),
+        aic=float(2 * np.sum(low < high) - 2 * terms.sum()),
+        converged=bool(np.abs(np.clip(point + scores.mean(axis=0), low, high) - point).max() < _FLAT_SLOPE),
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _scores(family: Family, point: Array, u: Array, v: Array) -> tuple[Array, tuple[Array, Array]]:
+    def log_density(point: Array) -> tuple[Array, tuple[Array, Array]]:
+        parameter = _SCALES[family][1](point[0])
+        terms = copula(family, parameter, 1 / point[-1]).log_density(u, v)
+        return terms, (terms, parameter)
+
+    return jax.jacfwd(log_density, has_aux=True)(point)

@@ -1,0 +1,87 @@
+"""From the simulated sample to the figures of a result."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxval._precision import working_in
+from jaxval.distributions._copula_families import FAMILIES, copula
+from jaxval.engine._estimate import Estimate, sample_mean, sample_quantile
+from jaxval.engine._expectation import Expectation
+from jaxval.studies._site_copulas import SiteFit, shifted_parameter
+from jaxval.studies.market_value._case import ValuationSection
+from jaxval.studies.market_value._result import Distribution, LevelEarnings, MonthlyCopula, PeriodEarnings
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The figures of `earnings`, over all weather years."""
+
+    found: Expectation
+    valuation: ValuationSection
+
+    def level(self, level: int, site: int) -> LevelEarnings:
+        mean, kept, at = self.found.estimates, self.found.samples, (level, site)
+        return LevelEarnings(
+            output_mwh=mean["output"][site],
+            **self._revenue(mean["revenue"][at], kept["revenue"][at]),
+            market_value=mean["market_value"][at],
+            market_value_distribution=self._distribution(kept["market_value"][at]),
+            capture_rate=mean["capture_rate"][at] if kept["base_price"][level].min() > 0 else None,
+            curtailed_mwh=mean["curtailed"][at],
+            curtailed_share=mean["curtailed_share"][at],
+        )
+
+    def period(self, period: int, site: int, observed: pd.DataFrame) -> PeriodEarnings:
+        """`observed` has the hourly `output` and `revenue` of the period."""
+        mean, kept, at = self.found.estimates, self.found.samples, (period, site)
+        revenue, output, seen = kept["period_revenue"][at], kept["period_output"][at], observed.sum()
+        produces = output.min() > 0
+        return PeriodEarnings(
+            output_mwh=mean["period_output"][at],
+            **self._revenue(mean["period_revenue"][at], revenue),
+            market_value=mean["period_market_value"][at] if produces else None,
+            market_value_distribution=self._distribution(revenue / output) if produces else None,
+            base_price=mean["period_base_price"][period],
+            observed_revenue=float(seen["revenue"]),
+            observed_market_value=float(seen["revenue"] / seen["output"]) if seen["output"] > 0 else None,
+        )
+
+    def _revenue(self, mean: Estimate, draws: np.ndarray) -> dict[str, Any]:
+        floor = sample_quantile(draws, 1 - self.valuation.confidence, self.valuation.antithetic)
+        return {
+            "revenue": mean,
+            "revenue_distribution": self._distribution(draws),
+            "revenue_floor": floor,
+            # The two errors are positively correlated, so this errs on the high side.
+            "value_at_risk": Estimate(mean.mean - floor.mean, np.hypot(mean.stderr, floor.stderr)),
+        }
+
+    def _distribution(self, draws: np.ndarray) -> Distribution:
+        antithetic = self.valuation.antithetic
+        std = square_root(sample_mean((draws - draws.mean()) ** 2, antithetic))
+        return Distribution(std, *(sample_quantile(draws, level, antithetic) for level in (0.1, 0.5, 0.9)))
+
+
+def square_root(variance: Estimate) -> Estimate:
+    root = np.sqrt(max(variance.mean, 0.0))
+    return Estimate(root, variance.stderr / (2 * root) if root else 0.0)
+
+
+def describe_copula(fit: SiteFit, month: str, shift: float) -> MonthlyCopula:
+    table, ranking = fit.copulas[month], fit.rankings.get(month)
+    parameter = shifted_parameter(table, shift)
+    with working_in("float64"):
+        lower, upper = copula(table.family, parameter, table.degrees_of_freedom).tail_dependence()
+    return MonthlyCopula(
+        family=table.family,
+        parameter=parameter,
+        degrees_of_freedom=table.degrees_of_freedom,
+        kendall_tau=FAMILIES[table.family].kendall_tau(parameter),
+        lower_tail=lower,
+        upper_tail=upper,
+        stderr=ranking[0].stderr if ranking else None,
+        aic={tried.family: tried.aic for tried in ranking if tried.converged} if ranking else None,
+    )

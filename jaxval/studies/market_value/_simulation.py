@@ -1,0 +1,124 @@
+"""What each path earns, and the paths of all weather years as one sample."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxval.engine._estimate import Estimate
+from jaxval.engine._expectation import Expectation, expectation
+from jaxval.engine._noise import Noise
+from jaxval.engine._sampling import Sampling
+from jaxval.engine._simulate import fold_path
+from jaxval.processes._merit_order import MeritOrder
+from jaxval.processes._site_output import PriceAndOutput, SiteOutput
+
+PENETRATION, DEPENDENCE = "model.penetration", "model.dependence_shift"
+_KEPT = ("base_price", "revenue", "market_value", "period_revenue", "period_output")
+_DIFFERENTIATED = ("market_value", "joint_market_value", "period_revenue", "period_output")
+# The sites of this many paths fit a core's cache for a day.
+_CHUNK = 128
+
+
+class Market(eqx.Module):
+    """The market and the sites in one weather year. Level 0 of the figures is `price.penetration`; `sweep` follows."""
+
+    price: MeritOrder
+    sites: SiteOutput
+    sweep: Float[ArrayLike, " level"]
+    # Which months make up each period that is reported: first the months themselves, then the years.
+    periods: Float[ArrayLike, "period month"]
+    # 1 for a site that stops at negative prices, and 0 for one that pays them.
+    curtails: Float[ArrayLike, " site"]
+    # The change of each copula's parameter per unit of Kendall's tau, and a zero to differentiate by.
+    parameter_per_tau: Float[ArrayLike, "site month"]
+    tau_change: Float[ArrayLike, ""] = 0.0
+
+    @property
+    def process(self) -> PriceAndOutput:
+        price = dataclasses.replace(self.price, penetration=jnp.append(self.price.penetration, self.sweep))
+        parameter = self.sites.parameter + self.tau_change * self.parameter_per_tau
+        return PriceAndOutput(price, dataclasses.replace(self.sites, parameter=parameter))
+
+
+def earnings(market: Market, noise: Noise) -> dict[str, Array]:
+    """One path's figures, with the axes (level, site), or (period, site) at level 0. Market value is Eq. 7."""
+
+    def day_sums(_: None, observed: tuple[Array, Array], real: Array) -> tuple[None, dict[str, Array]]:
+        price, output = observed
+        negative = (price < 0).astype(price.dtype)
+        # One product for every sum over the day's hours, since reductions are dear.
+        weights = jnp.concatenate([price, price * negative, negative, jnp.ones_like(price[:1])])
+        sums = weights @ jnp.concatenate([output, real[None]]).T
+        return None, {"sums": sums, "square": price[0] @ price[0]}
+
+    days = fold_path(market.process, noise, market.price.days, day_sums, inputs=market.price.real)[1]
+    monthly = jax.ops.segment_sum(days["sums"], market.price.month, np.shape(market.price.knots)[0])
+    # Each has the axes (month, level, site), with one last site that always produces 1 MW.
+    sales, losses, negative = jnp.split(monthly[:, :-1], 3, axis=1)
+    output, hours = monthly[:, -1, :-1], monthly[:, -1, -1]
+    revenue = sales[..., :-1] - market.curtails * losses[..., :-1]
+    curtailed = market.curtails * negative[..., :-1].sum(axis=0)
+    base_price, market_value = sales[..., -1].sum(axis=0) / hours.sum(), revenue.sum(axis=0) / output.sum(axis=0)
+    period_revenue, period_output = market.periods @ revenue[:, 0], market.periods @ output
+    return {
+        "base_price": base_price,
+        "mean_square_price": days["square"].sum() / hours.sum(),
+        "negative_hours": negative[..., -1].sum(axis=0),
+        "output": output.sum(axis=0),
+        "revenue": revenue.sum(axis=0),
+        "market_value": market_value,
+        "joint_market_value": revenue[:, 0].sum() / output.sum(),
+        "capture_rate": market_value / jnp.where(base_price > 0, base_price, 1)[:, None],
+        "curtailed": curtailed,
+        "curtailed_share": curtailed / output.sum(axis=0),
+        "period_base_price": market.periods @ sales[:, 0, -1] / (market.periods @ hours),
+        "period_output": period_output,
+        "period_revenue": period_revenue,
+        "period_market_value": period_revenue / jnp.where(period_output > 0, period_output, 1),
+    }
+
+
+def by_weather_year(sampling: Sampling, years: int) -> list[Sampling]:
+    """Equal shares of the paths, rounded up, each with a seed of its own."""
+    paths = -(-sampling.paths // years)
+    paths = max(4, paths + paths % 2) if sampling.antithetic else max(2, paths)
+    seeds = [sampling.seed, *np.random.SeedSequence(sampling.seed).generate_state(years - 1).tolist()]
+    return [dataclasses.replace(sampling, paths=paths, seed=seed) for seed in seeds]
+
+
+def simulate_year(market: Market, sampling: Sampling, greeks: bool, years: int) -> Expectation:
+    found = expectation(
+        earnings,
+        market,
+        sampling,
+        greeks=_sensitive if greeks else False,
+        of=_DIFFERENTIATED,
+        mode="forward",
+        keep=_KEPT,
+        cpu_chunk=_CHUNK,
+    )
+    # However many the years, together they keep no more paths than one would.
+    room = max(2, 2**24 // sum(sample[..., 0].size for sample in found.samples.values()) // years // 2 * 2)
+    return dataclasses.replace(found, samples={name: kept[..., :room].copy() for name, kept in found.samples.items()})
+
+
+def _sensitive(market: Market) -> dict[str, Any]:
+    return {PENETRATION: market.price.penetration, DEPENDENCE: market.tau_change}
+
+
+def pooled(years: Sequence[Expectation]) -> Expectation:
+    """Equally likely years as one sample. Each has its fixed share of the paths, so weather adds no sampling error."""
+
+    def mean(*parts: Estimate) -> Estimate:
+        errors = np.sqrt(np.sum([np.square(part.stderr) for part in parts], axis=0))
+        return Estimate(np.mean([part.mean for part in parts], axis=0), errors / len(parts))
+
+    estimates, greeks = jax.tree.map(mean, *((year.estimates, year.greeks) for year in years))
+    samples = {name: np.concatenate([year.samples[name] for year in years], axis=-1) for name in years[0].samples}
+    return Expectation(estimates, greeks, samples)
