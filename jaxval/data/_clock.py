@@ -29,14 +29,17 @@ def midnight(day: datetime.date, zone: datetime.tzinfo) -> pd.Timestamp:
     return midnights(pd.DatetimeIndex([day]), zone)[0]
 
 
-def edges_over(first: pd.Timestamp, last: pd.Timestamp, step: pd.Timedelta) -> pd.DatetimeIndex:
-    """The edges of the whole steps that cover the time from `first` to `last`, on their clock."""
+def edges_over(
+    first: pd.Timestamp, last: pd.Timestamp, step: pd.Timedelta, anchor: pd.Timestamp | None = None
+) -> pd.DatetimeIndex:
+    """The edges of the whole steps that cover the time from `first` to `last`, on their clock or through `anchor`."""
     if step == DAY:
         days = pd.date_range(first.date(), last.date() + datetime.timedelta(days=1))
         edges = midnights(days, first.tz)
     else:
         wall = first.tz_localize(None)
-        edges = pd.date_range(first - (wall - wall.floor(step)), last + step, freq=step)
+        late = wall - wall.floor(step) if anchor is None else (first - anchor) % step
+        edges = pd.date_range(first - late, last + step, freq=step)
     return edges[: edges.searchsorted(last) + 1].as_unit("us")
 
 

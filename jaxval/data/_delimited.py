@@ -20,7 +20,7 @@ from jaxval.data._table import Table, check_rows
 
 _SEPARATORS = ";\t,|"
 _HEAD_CHARACTERS = 2_000_000
-_SPACE = " \t\n\xa0\u2009\u202f\u200b\ufeff"
+_SPACE = "\x00 \t\n\xa0\u2009\u202f\u200b\ufeff"
 _WRAPPED = r'^=?"\s*(.*?)\s*"$'
 
 
@@ -33,7 +33,7 @@ def table_of_text(content: bytes) -> Table:
     head = text[:_HEAD_CHARACTERS]
     for rewrite, separators in [(str, _SEPARATORS), (_unwrapped, _SEPARATORS), (_spaces_as_tabs, "\t")]:
         lines = rewrite(head).split("\n", HEAD_ROWS)[:HEAD_ROWS]
-        found = [reading for separator in separators if (reading := _try(lines, separator))]
+        found = [reading for separator in _frequent(lines, separators) if (reading := _try(lines, separator))]
         if found:
             header, separator, first_line, width = max(found, key=lambda reading: reading[0].score)
             columns = _columns(rewrite(text), separator, first_line, width, header, rewrite is _spaces_as_tabs)
@@ -46,6 +46,11 @@ def table_of_text(content: bytes) -> Table:
     )
 
 
+def _frequent(lines: list[str], separators: str) -> list[str]:
+    counts = {separator: sum(separator in line for line in lines) for separator in separators}
+    return [separator for separator, count in counts.items() if count > max(counts.values()) / 10]
+
+
 def _try(lines: list[str], separator: str) -> tuple[Header, str, int, int] | None:
     """The header, the separator, the lines before the data, and the usual number of cells in a row."""
     # A name may span lines. Failing that, a title may hold a quote that is never closed.
@@ -56,7 +61,7 @@ def _try(lines: list[str], separator: str) -> tuple[Header, str, int, int] | Non
                 start = ends[-1]
                 reader = csv.reader((line + "\n" for line in group), delimiter=separator)
                 for row in reader:
-                    rows.append([re.sub(_WRAPPED, r"\1", cell.strip(_SPACE)) for cell in row])
+                    rows.append([_bare(cell) for cell in row])
                     ends.append(start + reader.line_num)
         except csv.Error:
             continue
@@ -67,6 +72,10 @@ def _try(lines: list[str], separator: str) -> tuple[Header, str, int, int] | Non
             width = widths.most_common(1)[0][0] if widths else len(rows[header.body])
             return header, separator, ends[header.body], width
     return None
+
+
+def _bare(cell: str) -> str:
+    return re.sub(_WRAPPED, r"\1", cell.strip(_SPACE)) if '"' in cell else cell.strip(_SPACE)
 
 
 def _unwrapped(text: str) -> str:

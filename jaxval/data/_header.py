@@ -45,7 +45,8 @@ def find_header(rows: list[list[str]]) -> Header | None:
     body, time, stamped, count = found
     filled = max(sum(map(bool, row)) for row in rows[body : body + 50])
     above = [place for place in range(body) if sum(map(bool, rows[place])) >= max(1, filled // 2)]
-    wide = [place for place in above if any(rows[place][:time] + rows[place][time + 1 :])][-_MOST_HEADER_ROWS:]
+    wide = [place for place in above if any(rows[place][:time] + rows[place][time + 1 :])]
+    wide = ([place for place in wide if not _is_undated_data(rows[place], time)] or wide)[-_MOST_HEADER_ROWS:]
     # A header may be commented out, but a comment with commas in it is no header.
     plain = [place for place in wide if not _COMMENT.match(rows[place][0])]
     named = [place for place in plain or wide if not _is_unit_row(rows[place], time)] or plain or wide
@@ -70,6 +71,11 @@ def _cell(row: list[str], place: int) -> str:
 
 def _joined(rows: list[list[str]]) -> str:
     return "\n".join(" ".join(row) for row in rows)
+
+
+def _is_undated_data(row: list[str], time: int) -> bool:
+    stamp = _cell(row, time)
+    return bool(stamp) and not TIME.search(words_of(stamp)) and 2 * sum(map(is_number, row)) >= len(row) - 1
 
 
 def _is_unit_row(row: list[str], time: int) -> bool:

@@ -57,7 +57,7 @@ def load_aligned(
     zone = zone_named(window.timezone) if window.timezone else _own_zone(parts)
     finest = min((part.step(window, zone) for part in parts), default=DAY)
     length = {"hour": HOUR, "day": DAY}[step] if step else finest
-    edges = _shared_edges(parts, [key for _, key, _ in series.values()], window, zone, length)
+    edges = _shared_edges(parts, [key for _, key, _ in series.values()], window, zone, length, own_step=not step)
     index = pd.date_range(edges[0].date(), periods=len(edges) - 1, unit="us") if length == DAY else edges[:-1]
     frame = pd.DataFrame(constants, index=index.rename("date" if length == DAY else "time"))
     for part in parts:
@@ -70,16 +70,14 @@ def _own_zone(parts: list[Part]) -> datetime.tzinfo:
     zones = [part.intervals.starts.tz for part in timed if part.intervals.zoned]
     for part in timed:
         if zones and not part.intervals.zoned:
-            warn(
-                f"{part.label}: the stamps name no time zone, and were taken as UTC. Set `timezone` if they are local."
-            )
+            warn(f"{part.label}: the stamps name no zone and were taken as UTC. Set `timezone` if they are not.")
     if len(set(map(str, zones))) > 1:
         warn(f"The series keep different clocks, so days are counted in {zones[0]}. Set data.timezone to choose.")
     return zones[0] if zones else UTC
 
 
 def _shared_edges(
-    parts: list[Part], keys: list[str], window: DataSection, zone: datetime.tzinfo, length: pd.Timedelta
+    parts: list[Part], keys: list[str], window: DataSection, zone: datetime.tzinfo, length: pd.Timedelta, own_step: bool
 ) -> pd.DatetimeIndex:
     spans = [part.span(window, zone) for part in parts]
     if not spans:
@@ -98,7 +96,12 @@ def _shared_edges(
         raise InputError(
             f"{parts[0].label if parts else keys[0]}: the period has over {MAX_ROWS:,} steps. Shorten it by `from` and `to`."
         )
-    edges = edges_over(first, last, length)
+    # With no step asked for, hours that begin at half past are left as they are.
+    finest = [part.intervals for part in parts if own_step and length < DAY and not part.intervals.daily]
+    anchors = [
+        start for own in finest for start in own.starts[(own.ends - own.starts == length) & (own.ends > first)][:1]
+    ]
+    edges = edges_over(first, last, length, *anchors[:1])
     edges = edges[int(edges[0] < first) : len(edges) - int(edges[-1] > last)]
     if len(edges) < 2:
         raise InputError(f"{parts[0].label}: the data covers no whole step of {step_name(length)}. Give more data.")

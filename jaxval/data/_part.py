@@ -121,6 +121,10 @@ class Part:
         if ((known.ends - known.starts)[used] > (DAY + HOUR if length == DAY else length)).any():
             how = "spread evenly" if self.unit.quantity == "energy" else "held"
             warn(f"{self.label}: values that span more than {step_name(length)} were {how} over the steps within them.")
+        elif (edges.searchsorted(known.ends[used]) - edges.searchsorted(known.starts[used], "right") > 0).any():
+            warn(
+                f"{self.label}: some intervals straddle two steps of {step_name(length)}, and were shared between them."
+            )
         return np.where(steps.covered >= _ENOUGH, steps.values, np.nan) * (self.unit.factor * self.source.scale)
 
 

@@ -91,7 +91,7 @@ def _after_midnight(rows: pd.DataFrame, elapsed: pd.Series, zone: str | None) ->
 def _check_no_short_day(days: pd.Series, hours: pd.Series) -> None:
     last = hours.groupby(days).max().iloc[:-1]
     dates = pd.DatetimeIndex(last.index)
-    if len(short := dates[(last == 22) & (dates.dayofweek == 6) & dates.month.isin([3, 4, 9, 10])]):
+    if len(short := dates[(last == 22) & (dates.day_of_week == 6) & dates.month.isin([3, 4, 9, 10])]):
         raise InputError(
             f"{short[0]:%Y-%m-%d} has 23 hours, as on a local clock, but no time zone is named. "
             'Set `timezone` to the market\'s, such as "Europe/Madrid".'

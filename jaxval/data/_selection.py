@@ -38,7 +38,7 @@ def chosen_rows(table: Table, where: dict[str, str] | None) -> np.ndarray:
     for name, wanted in (where or {}).items():
         cells = as_text(table.columns[table.find(name)])
         present = list(cells[keep].unique())
-        same = [wanted] if wanted in present else [cell for cell in present if folded(cell) == folded(wanted)]
+        same = [cell for cell in present if folded(cell) == folded(wanted)]
         if not same:
             raise InputError(f"no row has {name} = {wanted!r}. In `where`, use one of {listed(sorted(present))}.")
         keep &= np.asarray(cells.isin(same))

@@ -128,8 +128,14 @@ def read_times_of_day(table: Table, place: int, days: np.ndarray) -> Stamps:
 
 
 def read_counts(table: Table, place: int) -> Stamps | None:
-    """Seconds or milliseconds since 1970, or a spreadsheet's days since 1900. None for other numbers."""
+    """Compact stamps, seconds or milliseconds since 1970, or a spreadsheet's days. None for other numbers."""
     counts = read_numbers(table, place)
+    # 2024013113 is also a time in 2033 in seconds, but a spreadsheet more likely made a number of a compact stamp.
+    for digits, layout in [(8, "%Y%m%d"), (10, "%Y%m%d%H"), (12, "%Y%m%d%H%M")]:
+        if ((counts >= 19 * 10 ** (digits - 2)) & (counts < 21 * 10 ** (digits - 2))).all():
+            times = pd.to_datetime(counts.astype(np.int64).astype(str), format=layout, errors="coerce")
+            _refuse(table, place, np.asarray(times.isna()), "a time stamp")
+            return Stamps.naive(times.to_numpy())
     if ((counts > 25_000) & (counts < 75_000)).all():
         # Five decimals of a day, as spreadsheets export them, miss the minute by up to half a second.
         return Stamps.naive(_EXCEL_EPOCH + np.round(counts * 1440).astype(int) * 60 * SECOND)

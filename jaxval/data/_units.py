@@ -59,6 +59,8 @@ def unit_in(name: str) -> str | None:
         return f"{priced[1] if priced[1] in _HUNDREDTHS else priced[1].upper()}/{_spelt(priced[2])}"
     if re.search(r" (ms|m s|mps)$", text):
         return "m/s"
+    if re.search(r"price|preis|prix|cost", text):
+        return None
     # "Turbine 2 MW" names a rating, and "per MWh" a price.
     for before, word in reversed(list(zip(["", *words], words, strict=False))):
         rating = before.isdigit() and re.search(rf"\d {word}", name.casefold())

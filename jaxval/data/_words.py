@@ -35,23 +35,28 @@ def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
+def squeezed(name: str) -> str:
+    return re.sub(r"[\s_]|(?<=\w)-(?=\w)", "", folded(name))
+
+
 def matches(wanted: str, names: list[str], encoding: str | None = None) -> list[int]:
     """The places of the names that `wanted` means, by the strictest comparison that finds any."""
 
-    def squeezed(name: str) -> str:
-        return re.sub(r"[\s_]", "", folded(name))
-
     def unbracketed(name: str) -> str:
-        return squeezed(re.split(r"\s*[\[(]", name)[0])
+        return squeezed(re.split(r"\s*[\[(]", folded(name))[0])
 
     def stem(name: str) -> str:
-        return squeezed(re.split(r"\s*[\[(]| - | #\d+$", name)[0])
+        return squeezed(re.split(r"\s*[\[(]| - | #\d+$", folded(name))[0])
 
     spellings = [wanted]
     if encoding and not wanted.isascii():
         # The file's code page was a guess, or the file was once opened in the wrong one.
         shown = "cp1252" if encoding.startswith("utf") else encoding
-        spellings += [wanted.encode(page, "replace").decode(shown, "replace") for page in ["utf-8", *CODE_PAGES]]
+        spellings += [
+            cased.encode(page, "replace").decode(shown, "replace")
+            for cased in (wanted, wanted.upper(), wanted.lower())
+            for page in ["utf-8", *CODE_PAGES]
+        ]
     for spelling in spellings:
         for ours, theirs in [
             (str, str),

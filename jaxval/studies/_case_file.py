@@ -82,6 +82,8 @@ def read_case(path: Path) -> RawCase:
     if len(content) > _MAX_BYTES:
         raise InputError(f"{path}: is too large to be a case. Name data files inside a TOML case.")
     text = _with_forward_slashes(re.sub(r"\r+\n?", "\n", decode(content)[0]).rstrip("\x1a"))
+    # Word processors and web pages leave non-breaking spaces, which only quoted text may keep.
+    text = re.sub(f"({_QUOTED})|\xa0", lambda match: match[1] or " ", text)
     try:
         return RawCase(tomllib.loads(text), path.parent)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -103,7 +105,6 @@ def _advice(text: str, message: str) -> str:
     line = text.split("\n")[int(number[1]) - 1].strip() if number else ""
     remedies = {
         "[\u2018-\u201e]": 'Use straight quotes (").',
-        "\xa0": "Replace the non-breaking space with a plain one.",
         r"=\s*-?\d+,\d": "Write numbers with a decimal point and no thousands marks.",
         r"=\s*-?[\d.]+\s*%": "Write a share such as 0.07, not a percentage.",
         r"=\s*\d+[./]\d+[./]\d+": "Write dates as 2024-01-31.",

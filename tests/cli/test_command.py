@@ -1,0 +1,185 @@
+"""The command as its user meets it."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from report import toy_study
+
+from jaxval import _compilation_cache
+from jaxval._cli import main
+from jaxval._errors import InputError, JaxvalWarning, collect_warnings
+from jaxval._progress import report_progress
+from jaxval.report import _terminal
+from jaxval.studies._examples import examples
+from jaxval.studies._keys import parse_setting, with_setting
+from jaxval.studies._run import run
+
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
+
+
+@pytest.fixture
+def case(monkeypatch, tmp_path):
+    return toy_study.install(monkeypatch, tmp_path)
+
+
+@pytest.fixture
+def jaxval(capfd):
+    return lambda *arguments: (main([str(argument) for argument in arguments]), *capfd.readouterr())
+
+
+def test_json_is_all_that_standard_output_holds(jaxval, case):
+    status, out, err = jaxval("run", case, "--json", "--set", "sale.lots[1].mwh=8", "--set", "sale.buyer=Bo Ek")
+    result = json.loads(out)
+    assert status == 0 and result["greeks"]["model.price.level"] == {"mean": 10, "stderr": 0}
+    assert result["warnings"] == ["Bo Ek may not pay."] and "warning: Bo Ek may not pay." in err
+
+
+def test_the_summary_has_units_errors_and_greeks_and_no_markup(jaxval, case):
+    _, out, _ = jaxval("run", case.parent, "--set", 'sale.buyer="[/b] :smile: \\u001b[2J"', "--out", "results")
+    assert "Value to [/b] :smile: \ufffd[2J 246.4 ± 1.5 EUR" in " ".join(out.split())
+    assert "model.price.level 5 MWh" in " ".join(out.split()) and Path("results/report.html").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("run study/case.tml", "Did you mean 'study/case.toml'"),
+        ("run study --set valuation.path=5", "case.toml: valuation: unknown key 'path'. Did you mean 'paths'"),
+        ("run study --set valuation.paths=2e12", "valuation.paths: must be less than"),
+        ("run study --set valuation.paths", "KEY=VALUE"),
+        ("run study --set sale.lots=[{", "not a TOML value"),
+        ("run study --set sale.lots[2].mwh=1", "list of 2"),
+        ("run study --set sale..buyer=A", "not a case key"),
+        ("run study --set study=gas", "is not a study"),
+        ("run study --set study=[1]", "is not a study"),
+        ("run study --set data.price.column=prize", "data.price (new.csv): there is no column 'prize'"),
+        ("run study --set data.price.file=none.csv", "there is no file"),
+        ("run study/data/new.csv", "new.csv: is not valid TOML"),
+        ("run study --out study/case.toml", "is a file"),
+        ("run study --save-paths 5", "--out DIR"),
+        ("run study --processes 2", "--distributed"),
+        ("init nothing", "not an example"),
+        ("inspect study/case.toml", "case.toml: no rows with a time stamp"),
+        ("inspect study/data/new.csv --where area", "COLUMN=VALUE"),
+        ("inspect study/data/new.csv --timezone Mars", "not a time zone"),
+    ],
+)
+def test_bad_input_exits_with_2_and_a_message(jaxval, case, arguments, message):
+    status, out, err = jaxval(*arguments.split())
+    assert (status, out) == (2, "") and message in err and "Traceback" not in err
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("path", [r'"data\new.csv"', r'"data\\new.csv"', r"'.\data\new.csv'"])
+def test_a_case_saved_on_windows(jaxval, case, encoding, path):
+    text = toy_study.CASE_TEXT.replace('"data/new.csv"', path).replace("\n", "\r\n").replace("seed = ", "seed =\xa0")
+    case.write_bytes(text.encode(encoding))
+    result = json.loads(jaxval("run", case, "--json")[1])
+    assert result["model"]["price"]["level"] == 50 and result["case"]["name"] == "Zürich sale"
+
+
+@pytest.mark.parametrize(("line", "remedy"), [("seed = 0,5", "decimal point"), ("seed = “7”", "straight quotes")])
+def test_bad_toml_is_shown_with_a_remedy(jaxval, case, line, remedy):
+    case.write_text(toy_study.CASE_TEXT.replace("seed = 7", line), encoding="utf-8")
+    status, _, err = jaxval("run", case)
+    assert status == 2 and "line 13" in err and line in err and remedy in err
+
+
+def test_settings_are_toml_values_and_leave_the_case_alone():
+    table = {"a": 0.5, "b": [[1, 2]]}
+    changed = table
+    for setting in ["a.low=1e-3", "b[0][1]=true", 'c."St. Ives"=two words', "b.0.0 = '7'"]:
+        changed = with_setting(changed, *parse_setting(setting))
+    assert changed == {"a": {"low": 0.001}, "b": [["7", True]], "c": {"St. Ives": "two words"}}
+    assert table == {"a": 0.5, "b": [[1, 2]]}
+
+
+def test_from_python_warnings_are_issued_and_currencies_compared(case):
+    with pytest.warns(JaxvalWarning) as issued:
+        result = run(case, {"data.price.unit": "GBP/MWh"})
+    assert [str(warning.message) for warning in issued] == result.warnings
+    assert "is in GBP and the case in EUR" in result.warnings[1]
+    with pytest.raises(InputError, match="study: this key is required"):
+        run({})
+
+
+def test_init_copies_an_example_and_never_overwrites(jaxval, case):
+    name, original = next(iter(examples().items()))
+    assert jaxval("init", name)[0] == 0
+    assert {file.name: file.read_bytes() for file in Path(name).iterdir()} == {
+        file.name: file.read_bytes() for file in original.parent.iterdir()
+    }
+    Path(name, "case.toml").write_text("mine")
+    status, _, err = jaxval("init", name)
+    assert status == 2 and "already exists" in err and Path(name, "case.toml").read_text() == "mine"
+
+
+def test_inspect_describes_a_file_and_a_column(jaxval, case):
+    rows = ["2024-06-01 00:00;A;1,5", "2024-06-01 01:00;A;2,5", "2024-06-01 02:00;A;-", "2024-06-01 03:00;A;5"]
+    Path("p.csv").write_text("\n".join(["Zeit;Area;Preis [EUR/MWh]", *rows, "2024-06-01 00:00;B;9"]))
+    status, out, err = jaxval("inspect", "p.csv")
+    assert status == 0 and "A, B" in out and "--where" in err
+    assert jaxval("inspect", "p.csv", "--column", "Preis")[0] == 2
+    options = ["--column", "preis", "--where", "Area=A", "--timezone", "Europe/Berlin", "--json"]
+    found = json.loads(jaxval("inspect", "p.csv", *options)[1])
+    expected = {"count": 3, "mean": 3, "unit": "EUR/MWh", "step": "1 hour", "gaps": 1, "timezone": "Europe/Berlin"}
+    assert (
+        found.items()
+        >= (expected | {"first": "2024-06-01T00:00:00+02:00", "last": "2024-06-01T03:00:00+02:00"}).items()
+    )
+
+
+def test_help_and_inspect_do_not_load_jax(case):
+    program = (
+        "import sys; from jaxval._cli import main; main([]); assert 'pandas' not in sys.modules; "
+        "assert main(['inspect', 'study/data/new.csv']) == 0; assert 'jax' not in sys.modules"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_goes_to_standard_error(capfd, monkeypatch, terminal):
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.delenv("FORCE_COLOR", raising=False)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    monkeypatch.setattr(_terminal, "_SECONDS_BETWEEN_LOG_LINES", 0)
+    with _terminal.showing_progress():
+        report_progress("Fitting")
+        report_progress("Valuing [/b]", 1, 4)
+    out, err = capfd.readouterr()
+    assert not out and "Valuing [/b]" in err and "25%" in err and ("\x1b[" in err) == terminal
+
+
+@posix
+def test_the_cache_is_private_and_bounded(monkeypatch, tmp_path):
+    monkeypatch.delenv("JAXVAL_CACHE_DIR", raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(_compilation_cache, "MAX_CACHE_BYTES", 25)
+    folder = _compilation_cache.prepare_cache()
+    assert folder.parent == tmp_path / "jaxval" and folder.stat().st_mode & 0o777 == 0o700
+    for age, name in enumerate(["new-cache", "older-cache", "oldest-cache", "notes"]):
+        (folder / name).write_bytes(bytes(10))
+        os.utime(folder / name, (1e9 - age, 1e9 - age))
+    _compilation_cache.prepare_cache()
+    assert sorted(file.name for file in folder.iterdir()) == ["new-cache", "notes", "older-cache"]
+
+
+@posix
+def test_a_cache_that_is_off_unwritable_or_shared_is_not_used(monkeypatch, tmp_path):
+    def prepare(place):
+        monkeypatch.setenv("JAXVAL_CACHE_DIR", str(place))
+        with collect_warnings() as warnings:
+            return _compilation_cache.prepare_cache(), len(warnings)
+
+    (tmp_path / "file").touch()
+    assert prepare("off") == prepare("") == prepare(tmp_path / "file" / "cache") == (None, 0)
+    assert prepare(tmp_path) == (tmp_path / "compiled", 0)
+    (tmp_path / "compiled").chmod(0o777)
+    assert prepare(tmp_path) == (None, 1)
+    monkeypatch.setattr(os, "getuid", lambda: tmp_path.stat().st_uid + 1)
+    assert prepare(tmp_path / "theirs") == (None, 1)

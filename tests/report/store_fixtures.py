@@ -1,0 +1,24 @@
+"""Store each example's result and model as test fixtures: `python tests/report/store_fixtures.py [EXAMPLE...]`.
+
+Run it for a new example or a new format version. Files of a released format are never changed.
+"""
+
+import json
+import os
+import sys
+from pathlib import Path
+
+from jaxval.engine._devices import use_all_cores
+from jaxval.studies._examples import examples
+from jaxval.studies._run import run
+from jaxval.studies._saved import FORMAT_VERSION, as_json, model_document, result_document
+
+if __name__ == "__main__":
+    use_all_cores()
+    for name in sys.argv[1:] or examples():
+        result = run(examples()[name])
+        folder = Path(__file__).with_name(f"format-{FORMAT_VERSION}") / name
+        folder.mkdir(parents=True, exist_ok=True)
+        home = json.dumps(f"{examples()[name].parent.resolve()}{os.sep}")[1:-1]
+        (folder / "result.json").write_text(as_json(result_document(result)).replace(home, ""))
+        (folder / "model.json").write_text(as_json(model_document(result)))
