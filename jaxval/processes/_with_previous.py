@@ -1,0 +1,26 @@
+"""A process seen two steps at a time."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxval.processes._process import Derived
+
+
+class WithPrevious(Derived):
+    """Observes the pair (previous observation, this one). Before the first step the previous one is zero."""
+
+    def init(self, noise: Float[Array, " noise"]) -> tuple[Any, Any]:
+        state = self.process.init(noise)
+        first = jax.tree.map(lambda leaf: leaf[0], self.process.inputs(1))
+        _, shapes = jax.eval_shape(lambda: self.process.step(state, noise, first))
+        return state, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+    def step(self, state: tuple[Any, Any], noise: Float[Array, " noise"], inputs: Any) -> tuple[Any, tuple[Any, Any]]:
+        after, observation = self.process.step(state[0], noise, inputs)
+        return (after, observation), (state[1], observation)
+
+    def innovations(self, state: Any, noise: Float[Array, " noise"], inputs: Any) -> Float[Array, " innovation"]:
+        return self.process.innovations(state[0], noise, inputs)
