@@ -1,0 +1,24 @@
+"""How a figure is spread over the paths."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxval.engine._estimate import Estimate, sample_mean, sample_quantile
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """Px is the level exceeded on x% of the paths, so `p90` is the low one."""
+
+    std: Estimate
+    p90: Estimate
+    p50: Estimate
+    p10: Estimate
+
+    @classmethod
+    def of(cls, draws: np.ndarray, antithetic: bool = False) -> "Distribution":
+        variance = sample_mean((draws - draws.mean()) ** 2, antithetic).scaled(len(draws) / max(len(draws) - 1, 1))
+        std = np.sqrt(variance.mean)
+        quantiles = (sample_quantile(draws, level, antithetic) for level in (0.1, 0.5, 0.9))
+        return cls(Estimate(std, variance.stderr / (2 * std) if std else 0.0), *quantiles)
