@@ -10,7 +10,13 @@ from jaxval.processes._process import Derived
 
 
 class WithPrevious(Derived):
-    """Observes the pair (previous observation, this one). Before the first step the previous one is zero."""
+    """Observes the pair (previous observation, this one). Before the first step the previous one is zero.
+
+    It runs one step beyond the horizon of `process`, in which only the previous observation means anything.
+    """
+
+    def inputs(self, steps: int) -> Any:
+        return jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf[-1:]]), self.process.inputs(steps - 1))
 
     def init(self, noise: Float[Array, " noise"]) -> tuple[Any, Any]:
         state = self.process.init(noise)

@@ -17,8 +17,6 @@ from jaxval.engine._policy import Policy, Schedule, follow
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._value import train
 
-FIT_PATHS = 8192
-HOURLY_FIT_PATHS = 2048
 # The hourly programme is slow, so on daily prices it sees only this many of the paths.
 _PILOT_PATHS = 512
 _STRESSED_PATHS = 8
@@ -60,6 +58,16 @@ def fit_operation(hourly: Dispatch, observations: Any, sampling: Sampling, basis
 def schedule_on(dispatch: Dispatch, policy: Policy, observations: Any, sampling: Sampling) -> Schedule:
     with working_in(sampling.precision):
         return to_numpy(run_compiled(follow, *to_working((dispatch, policy, observations))))
+
+
+def daily_energy(operation: Operation, observations: Any, sampling: Sampling) -> np.ndarray:
+    """The MWh that the policy produces, with the axes (day, path)."""
+    dispatch = dataclasses.replace(operation.dispatch, itemised=True)
+    report = schedule_on(dispatch, operation.policy, observations, sampling).report
+    energy = np.zeros((dispatch.steps + 1, observations[1]["power"].shape[-1]))
+    for half, days in enumerate(dispatch.halves()):
+        energy[days] += report[f"energy {half}"]
+    return energy[1:-1]
 
 
 def _hour_by_hour(hourly: Dispatch, observations: Any, sampling: Sampling, basis: Basis) -> Operation:

@@ -1,0 +1,39 @@
+"""The plant's parameters under their case keys."""
+
+from typing import Any
+
+import numpy as np
+
+_SCALARS = ("min_mw", "max_mw", "efficiency", "carbon_intensity", "variable_cost", "ramp_mw_per_hour")
+_UNITS = {
+    "min_mw": "MW",
+    "max_mw": "MW",
+    "ramp_mw_per_hour": "MW/h",
+    "carbon_intensity": "t/MWh",
+    "variable_cost": "{currency}/MWh",
+    "fuel_mwh": "MWh",
+    "cost": "{currency}",
+    "power": "{currency}/MWh",
+    "gas": "{currency}/MWh",
+    "carbon": "{currency}/t",
+}
+
+
+def plant_parameters(dispatch: Any) -> dict[str, Any]:
+    named = {f"plant.{name}": getattr(dispatch.plant, name) for name in _SCALARS}
+    for tier, start in enumerate(dispatch.plant.starts):
+        named |= {f"plant.starts[{tier}].fuel_mwh": start.fuel_mwh, f"plant.starts[{tier}].cost": start.cost}
+    return {name: leaf for name, leaf in named.items() if leaf is not None} | {"valuation.rate": dispatch.rate}
+
+
+def with_efficiencies_named(greeks: dict[str, Any], axes: int = 0) -> dict[str, Any]:
+    """Split the Greek of a pair of efficiencies by load. `axes` is 1 for samples, which have an axis of paths."""
+    named = {}
+    for key, greek in greeks.items():
+        paired = key == "plant.efficiency" and np.ndim(greek if axes else greek.mean) > axes
+        named |= {f"{key}.at_min": greek[0], f"{key}.at_max": greek[1]} if paired else {key: greek}
+    return named
+
+
+def plant_greek_unit(key: str, currency: str) -> str:
+    return f"{currency} per " + _UNITS.get(key.rpartition(".")[2], "unit").format(currency=currency)
