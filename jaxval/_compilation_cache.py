@@ -15,7 +15,7 @@ MAX_CACHE_BYTES = 512 * 1024**2
 def use_compilation_cache() -> None:
     import jax
 
-    if jax.config.jax_compilation_cache_dir or not (folder := prepare_cache()):
+    if os.environ.get("JAX_COMPILATION_CACHE_DIR") or not (folder := prepare_cache()):
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
     # A study compiles many small programs, which together take longer than its simulation.

@@ -99,10 +99,11 @@ def _choose(readings: dict[str, dict], texts: list[str], usual: str | None) -> d
     best = {name: days for name, days in readings.items() if failures[name] == min(failures.values())}
     if min(failures.values()):
         return next(iter(best.values()))
-    if usual in best:
+    spans = {name: (max(days.values()) - min(days.values())).days + 1 for name, days in best.items()}
+    # A spreadsheet may have saved the provider's dates in its own order, which would scatter them over the year.
+    if usual in best and spans[usual] == min(spans.values()):
         return best[usual]
     # With two-digit years, the wrong end taken for the year makes consecutive days a year apart.
-    spans = {name: (max(days.values()) - min(days.values())).days + 1 for name, days in best.items()}
     if "year-first" in best and len(best) > 1:
         year_last = min(span for name, span in spans.items() if name != "year-first")
         if spans["year-first"] > 5 * year_last:

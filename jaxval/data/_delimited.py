@@ -5,6 +5,7 @@ import csv
 import io
 import itertools
 import re
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from jaxval.data._encoding import decode
 from jaxval.data._header import HEAD_ROWS, Header, NoTableError, find_header, table_under
 from jaxval.data._stamps import is_stamp
 from jaxval.data._table import Table, check_rows
+from jaxval.data._words import counted
 
 _SEPARATORS = ";\t,|"
 _HEAD_CHARACTERS = 2_000_000
@@ -31,9 +33,10 @@ def table_of_text(content: bytes) -> Table:
     text = text.rstrip("\x1a\x00")
     check_rows(text.count("\n") - 1)
     head = text[:_HEAD_CHARACTERS]
-    for rewrite, separators in [(str, _SEPARATORS), (_unwrapped, _SEPARATORS), (_spaces_as_tabs, "\t")]:
+    rewrites: list[Callable[[str], str]] = [str, _unwrapped, _spaces_as_tabs]
+    for rewrite in rewrites:
         lines = rewrite(head).split("\n", HEAD_ROWS)[:HEAD_ROWS]
-        found = [reading for separator in _frequent(lines, separators) if (reading := _try(lines, separator))]
+        found = [reading for separator in _frequent(lines) if (reading := _try(lines, separator))]
         if found:
             header, separator, first_line, width = max(found, key=lambda reading: reading[0].score)
             columns = _columns(rewrite(text), separator, first_line, width, header, rewrite is _spaces_as_tabs)
@@ -46,8 +49,8 @@ def table_of_text(content: bytes) -> Table:
     )
 
 
-def _frequent(lines: list[str], separators: str) -> list[str]:
-    counts = {separator: sum(separator in line for line in lines) for separator in separators}
+def _frequent(lines: list[str]) -> list[str]:
+    counts = {separator: sum(separator in line for line in lines) for separator in _SEPARATORS}
     return [separator for separator, count in counts.items() if count > max(counts.values()) / 10]
 
 
@@ -159,7 +162,7 @@ def _uneven_rows(
             short.append(number)
         rows[number] = cells if dated or "\n" in line else cells[:width]
     if short:
-        warn(f"{len(short):,} lines have too few cells, first line {short[0]}; their last columns count as missing.")
+        warn(f"Cells are lacking in {counted(len(short), 'line')}, first line {short[0]}; the last count as missing.")
     return rows
 
 

@@ -53,6 +53,9 @@ def find_header(rows: list[list[str]]) -> Header | None:
     timed = [place for place in named if TIME.search(words_of(_cell(rows[place], time)))]
     if not named:
         return Header([], [], _joined(rows[:body]), body, time, stamped, (stamped, count))
+    # Loggers put units under the names, and some programs a label that is the same for every column.
+    timed = [place for place in timed if not any(map(understand, rows[place]))] or timed
+    named = [place for place in named if len(set(rows[place][1:])) > 1 or len(rows[place]) < 3] or named
     chosen = (timed or named)[-1]
     names = [re.sub(r"^(#|//)\s*", "", rows[chosen][0]), *rows[chosen][1:]]
     between = [place for place in range(chosen + 1, body) if any(rows[place]) and not _COMMENT.match(rows[place][0])]
@@ -86,7 +89,6 @@ def _is_unit_row(row: list[str], time: int) -> bool:
 
 def _first_data_row(rows: list[list[str]]) -> tuple[int, int, bool, int] | None:
     """That row, the column of time, whether it holds stamps, and the number of rows with data."""
-    rows = [[] if row and _COMMENT.match(row[0]) and len(row[0]) > 1 and row[0][1].isdigit() else row for row in rows]
     # Twelve cells are enough to find the time, and keep a very wide file quick; it may also stand last.
     stamps = collections.Counter(
         place
@@ -134,12 +136,11 @@ def table_under(
     )
     time = columns[header.time]
     dated = are_stamps(time) if header.stamped else np.array(time.str.match(r"\d"))
-    dated &= ~np.asarray(columns[0].str.match(r"(#|//) *\d")) | (header.time == 0)
     filled = np.logical_or.reduce([np.asarray(column != "") for column in columns])
     last = len(dated) - 1 - dated[::-1].argmax()
     odd = np.flatnonzero(filled & ~dated)
     for place, row in zip(odd, zip(*(column.iloc[odd] for column in columns), strict=True), strict=True):
-        _check_odd_row(list(row), header, table.row(place), place > last)
+        _check_odd_row(list(row), header, table.row(place), bool(place > last))
     table = table.rows(dated)
     named = max((place + 1 for place, name in enumerate(header.names) if name), default=len(columns))
     for column in table.columns[named:]:

@@ -88,7 +88,7 @@ def _statistics(intervals: Intervals | None) -> dict[str, Any]:
     values = intervals.known().values
     lengths = intervals.ends - intervals.starts
     absent = ((intervals.starts[1:] - intervals.ends[:-1]) / lengths[:-1]).to_numpy().round().sum()
-    figures = {"mean": np.mean, "min": np.min, "max": np.max}
+    figures: dict[str, Any] = {"mean": np.mean, "min": np.min, "max": np.max}
     return {"count": len(values), "missing": int(absent) + len(intervals.values) - len(values)} | {
         name: float(figure(values)) if len(values) else None for name, figure in figures.items()
     }

@@ -65,10 +65,13 @@ def place_rows(
     if not zones and (not naive.all() or stamps.label):
         which = f"the zone {stamps.label.upper()!r} is not known" if stamps.label else "only some stamps have an offset"
         raise InputError(f"{which}. {_ASK_FOR_ZONE.format('Europe/Berlin')}")
+    if stamps.label and not timeline.zones and not source.timezone:
+        warn(f"The zone {stamps.label.upper()!r} is not known, so the stamps were read as {zones[0]}.")
     starts, zone = _on_some_clock(rows, zones or ["UTC"], marks == "end")
     if not source.timezone and zone.startswith("UTC"):
         _check_no_changes(rows, zone, marks == "end", refuse=not zones)
-    if provider.zone and zone == "UTC":
+    # A provider's days are local even where it stamps in UTC.
+    if provider.zone and zone == "UTC" and not source.timezone:
         zone = provider.zone
     return Placed(rows.assign(start=starts), zone if zones else None, marks or "start")
 
@@ -80,7 +83,7 @@ def _on_the_minute(rows: pd.DataFrame) -> pd.DataFrame:
         return rows
     if not pd.Timedelta(minutes=5) <= pd.Series(np.unique(rows["wall"])).diff().median() < 23 * HOUR:
         return rows
-    warn(f"{(rounded != rows['wall']).sum():,} time stamps were rounded to the nearest minute.")
+    warn("The time stamps were rounded to the nearest minute.")
     return rows.assign(wall=rounded)
 
 

@@ -48,7 +48,7 @@ def load_aligned(
     with reading():
         for name, (spec, key, quantity) in series.items():
             for place, term in enumerate(spec if isinstance(spec, list) else [spec]):
-                term = Source(values=term) if isinstance(term, pd.Series | pd.DataFrame) else term
+                term = Source.model_validate({"values": term}) if isinstance(term, pd.Series | pd.DataFrame) else term
                 if isinstance(term, Source):
                     term_key = f"{key}[{place}]" if isinstance(spec, list) else key
                     parts.append(Part.read(name, term, term_key, quantity, window))
@@ -92,10 +92,9 @@ def _shared_edges(
             for part, (begin, end) in zip(parts, spans, strict=True)
         )
         raise InputError(f"The series do not overlap: {'; '.join(ranges)}. Give data for a common period.")
+    subject = parts[0].label if parts else keys[0]
     if (last - first) / length > MAX_ROWS:
-        raise InputError(
-            f"{parts[0].label if parts else keys[0]}: the period has over {MAX_ROWS:,} steps. Shorten it by `from` and `to`."
-        )
+        raise InputError(f"{subject}: the period has over {MAX_ROWS:,} steps. Shorten it by `from` and `to`.")
     # With no step asked for, hours that begin at half past are left as they are.
     finest = [part.intervals for part in parts if own_step and length < DAY and not part.intervals.daily]
     anchors = [
@@ -104,7 +103,7 @@ def _shared_edges(
     edges = edges_over(first, last, length, *anchors[:1])
     edges = edges[int(edges[0] < first) : len(edges) - int(edges[-1] > last)]
     if len(edges) < 2:
-        raise InputError(f"{parts[0].label}: the data covers no whole step of {step_name(length)}. Give more data.")
+        raise InputError(f"{subject}: the data covers no whole step of {step_name(length)}. Give more data.")
     if cut := [part.label for part, span in zip(parts, spans, strict=False) if span != (edges[0], edges[-1])]:
         reason = "that all series share" if len(set(spans)) > 1 else f"made of whole steps of {step_name(length)}"
         period = f"{spell(edges[0], length == DAY)} to {spell(edges[-2], length == DAY)}"

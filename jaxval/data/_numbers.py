@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxval._errors import InputError, warn
 from jaxval.data._table import Table, sample_of
+from jaxval.data._words import counted
 
 _MISSING = {"", "-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "?", ":", "na", "n/a", "n.a.", "n. a.", "n/e"}
 _MISSING |= {"nan", "-nan", "null", "(null)", "none", "nil", "nd", "n/d", "n.d.", "k.a.", "n.v.", "<na>", "missing"}
@@ -95,8 +96,8 @@ def without_sentinels(values: np.ndarray, name: str) -> np.ndarray:
     marked = np.isin(values, _SENTINELS)
     if marked.any() and not (values[~marked] < values[marked].max() / 2).any():
         warn(
-            f"{marked.sum():,} values of {values[marked][0]:g} in {name!r} were taken as missing. "
-            "If they are real, set missing = []."
+            f"{values[marked][0]:g} was taken as missing in {counted(marked.sum(), 'row')} of {name!r}. "
+            "If it is real, set missing = []."
         )
         return np.where(marked, np.nan, values)
     return values

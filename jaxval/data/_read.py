@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxval._errors import InputError, collect_warnings, warn
-from jaxval.data._clock import UTC, spell, step_name, ticks, zone_named
+from jaxval.data._clock import DAY, UTC, spell, step_name, ticks, zone_named
 from jaxval.data._files import files_named, open_table
 from jaxval.data._instants import Placed, place_rows
 from jaxval.data._intervals import Intervals
@@ -22,7 +22,7 @@ from jaxval.data._spec import Source
 from jaxval.data._table import Table, as_text, check_rows, listed, table_of_frame
 from jaxval.data._timeline import read_timeline, time_columns
 from jaxval.data._units import currency_of, understand
-from jaxval.data._words import folded
+from jaxval.data._words import counted, folded
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ def _piece(name: str, table: Table, source: Source, timezone: str | None) -> _Pi
         rows["group"] = pd.array([folded(group) for group in groups], dtype="str")[codes]
     else:
         for place in group_columns(table):
-            if len(np.unique(group_codes(table, place)[valued])) > 1:
+            if place != column and len(np.unique(group_codes(table, place)[valued])) > 1:
                 raise several_groups(table, place, valued)
     placed = place_rows(rows, timeline, source, provider, timezone)
     times = table.columns[timeline.columns[0]]
@@ -157,9 +157,9 @@ def _without_repeats(rows: pd.DataFrame, pieces: list[_Piece], source: Source) -
     count = len(conflicts.drop_duplicates(keys))
     if count:
         when = _when(conflicts["start"].min(), pieces[0])
-        warn(f"{count:,} time stamps repeat with different values, first {when}; the {source.duplicates} was used.")
+        warn(f"Different values share {counted(count, 'time stamp')}, first {when}; the {source.duplicates} was used.")
     if len(merged) > count:
-        warn(f"{len(merged) - count:,} time stamps repeat with the same value or none; each was counted once.")
+        warn(f"Rows that add no other value repeat {counted(len(merged) - count, 'time stamp')}, and were left out.")
     return pd.concat([rows[~repeated], merged])
 
 
@@ -208,6 +208,8 @@ def _combined(rows: pd.DataFrame, source: Source) -> pd.Series:
 def _check_steps(starts: pd.DatetimeIndex, lengths: np.ndarray) -> None:
     changes = np.flatnonzero(np.diff(lengths)) + 1
     if not len(changes):
+        if DAY % (step := pd.Timedelta(lengths[0], "us")):
+            raise InputError(f"the step is {step_name(step)}, which does not divide a day. Check the time stamps.")
         return
     before, after = (step_name(pd.Timedelta(lengths[changes[0] - back], "us")) for back in (1, 0))
     when = spell(starts[changes[0]])

@@ -23,6 +23,8 @@ def value_columns(table: Table, source: Source) -> list[int]:
 def chosen_column(table: Table, source: Source) -> int:
     if source.column is not None:
         return table.find(source.column)
+    if isinstance(source.values, pd.Series):
+        return len(table.names) - 1
     places = value_columns(table, source)
     places = [p for p in places if not all(map(is_missing, as_text(sample_of(table.columns[p]))))] or places
     if not places:

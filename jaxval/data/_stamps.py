@@ -14,7 +14,7 @@ from jaxval.data._numbers import read_numbers
 from jaxval.data._table import Table, as_text
 from jaxval.data._zones import OFFSETS, SUMMER_NAMES
 
-_TIME = r"[0-9]{1,2}(?:[:.h]?[0-9]{2}(?:[:.]?[0-9]{2}(?:[.,][0-9]+)?)?)?(?: ?(?:[ap]\.? ?m\.?|uhr|h))?"
+_TIME = r"[0-9]{1,2}(?:(?:[ab]:|[:.h])?[0-9]{2}(?:[:.]?[0-9]{2}(?:[.,][0-9]+)?)?)?(?: ?(?:[ap]\.? ?m\.?|uhr|h))?"
 _LABEL = r"(?: ?(?:utc|gmt)? ?[-+][0-9]{1,2}(?::?[0-9]{2})?)?(?: ?\(?(?:z|[a-z]{3,4})\)?)?(?:\[[a-z_/]+\])?\*?"
 _CLOCK = _TIME + _LABEL
 _DASH = "(?: ?[-\u2013\u2014/] ?| (?:to|bis) )"
@@ -24,7 +24,7 @@ _STAMP = (
     rf"^(?:[a-zà-ÿ]{{2,10}}\.?,? )??(?:(?P<date>{DATE})(?:{_JOIN}(?P<clock>{_CLOCK})|z)?"
     rf"(?:{_DASH}(?P<end_date>{DATE})?(?:{_JOIN}(?P<end_clock>{_CLOCK}))?)?|(?P<month>{MONTH}))$"
 )
-_TIME_OF_DAY = rf"^(?P<clock>{_TIME})(?:{_DASH}(?P<end_clock>{_TIME}))?(?P<label>{_LABEL})$"
+_TIME_OF_DAY = rf"^(?P<clock>{_CLOCK})(?:{_DASH}(?P<end_clock>{_CLOCK}))?$"
 _SPACES = "[ \t\xa0\u2009\u202f]+"
 _PYTHON_STAMP = re.compile(_STAMP)
 _EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
@@ -74,7 +74,8 @@ def has_offset(cell: str) -> bool:
 
 def is_time_of_day(cell: str) -> bool:
     return bool(
-        re.match(_TIME_OF_DAY, re.sub(_SPACES, " ", cell.lower())) and re.search("[0-9] ?[-:h\u2013]|m$", cell.lower())
+        re.match(_TIME_OF_DAY, re.sub(_SPACES, " ", cell.lower()))
+        and re.search("[0-9ab] ?[-:h\u2013]|m$", cell.lower())
     )
 
 
@@ -123,8 +124,7 @@ def read_stamps(table: Table, place: int, order: str | None, usual: str | None) 
 def read_times_of_day(table: Table, place: int, days: np.ndarray) -> Stamps:
     parts = pc.extract_regex(_normal(table.columns[place]), _TIME_OF_DAY)
     _refuse(table, place, np.array(parts.is_null()), "a time of day")
-    clocks = pc.binary_join_element_wise(parts.field("clock"), parts.field("label"), pa.scalar("", parts.field(0).type))
-    return _on_days(table, place, days, days, clocks, parts.field("end_clock"))
+    return _on_days(table, place, days, days, parts.field("clock"), parts.field("end_clock"))
 
 
 def read_counts(table: Table, place: int) -> Stamps | None:
@@ -155,6 +155,7 @@ def _refuse(table: Table, place: int, bad: np.ndarray, what: str) -> None:
 def _on_days(
     table: Table, place: int, days: np.ndarray, end_days: np.ndarray, clocks: pa.Array, end_clocks: pa.Array
 ) -> Stamps:
+    clocks, end_clocks = _ranges_apart(clocks, end_clocks)
     seconds, offsets, labels = _clocks(clocks)
     _refuse(table, place, np.isnan(seconds), "a time that exists")
     end_seconds, _, _ = _clocks(end_clocks)
@@ -172,6 +173,16 @@ def _on_days(
     return Stamps(wall, offsets, end, label, ends_days, timed=pc.all(pc.not_equal(clocks, "")).as_py())
 
 
+def _ranges_apart(clocks: pa.Array, end_clocks: pa.Array) -> tuple[pa.Array, pa.Array]:
+    """05:00-06:00 is an hour, or a time in Chicago. An offset stays as the time moves on, and an end does not."""
+    encoded = clocks.dictionary_encode()
+    halves = pc.extract_regex(encoded.dictionary, rf"^(?P<start>{_TIME}) ?-(?P<end>{_TIME})$")
+    starts, ends = (len(halves.field(half).unique()) for half in ("start", "end"))
+    if halves.null_count or starts == 1 or ends < min(len(halves), 4):
+        return clocks, end_clocks
+    return halves.field("start").take(encoded.indices), halves.field("end").take(encoded.indices)
+
+
 def _clocks(clocks: pa.Array) -> tuple[np.ndarray, np.ndarray, set[str]]:
     encoded = clocks.dictionary_encode()
     seconds, offsets, labels = zip(*map(_clock, encoded.dictionary.to_pylist()), strict=True)
@@ -182,7 +193,8 @@ def _clocks(clocks: pa.Array) -> tuple[np.ndarray, np.ndarray, set[str]]:
 def _clock(text: str) -> tuple[float, float, str]:
     """Seconds since midnight (NaN for no such time), seconds east of UTC (NaN if not given), and a zone's name."""
     found = re.match(
-        r"(\d\d?)(?:[:.h]?(\d\d)(?:[:.]?(\d\d(?:[.,]\d+)?))?)?(?!\d) ?(?:([ap])\.? ?m\b\.?|uhr|h\b)?(.*)", text
+        r"(\d\d?)(?:(?:[ab]:|[:.h])?(\d\d)(?:[:.]?(\d\d(?:[.,]\d+)?))?)?(?!\d) ?(?:([ap])\.? ?m\b\.?|uhr|h\b)?(.*)",
+        text,
     )
     if not found:
         return (np.nan if text else 0.0), np.nan, ""

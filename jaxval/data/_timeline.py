@@ -23,14 +23,15 @@ from jaxval.data._stamps import (
     read_times_of_day,
 )
 from jaxval.data._table import Table, as_text, listed, sample_of
-from jaxval.data._words import BOOKKEEPING, END, START, TIME, words_of
+from jaxval.data._words import BOOKKEEPING, END, START, TIME, squeezed, words_of
 from jaxval.data._zones import zones_in, zones_in_title
 
 _PARTS = {
     "year": "year|yr|yyyy|jahr|annee|ano|anno|jaar",
     "month": "month|mo|monat|mois|mes|mese|maand",
     "day": "day|dy|tag|jour|dia|giorno|dag",
-    "hour": "(?:delivery|opr|trading)?(?:hours?|hr|he|stunde|heure|hora|ora|uur)(?:end|ending|beginning|start|ofday)?",
+    "hour": "(?:delivery|opr|trading)?(?:hours?|time|hr|he|stunde|heure|hora|ora|uur)"
+    "(?:end|ending|beginning|start|ofday)?",
     "minute": "minutes?",
     "period": "(?:settlement|trading|delivery)?(?:period|periodo|interval)(?:id)?|sp|isp|ptu|quarterhour|viertelstunde",
 }
@@ -94,16 +95,21 @@ def _timeline(table: Table, time_column: str | None, order: str | None) -> Timel
     marks = "start" if stamps.end is not None or START.search(words) else None
     marks = marks or ("end" if END.search(words) or stamps.ends_days else None)
     headings = " ".join(table.heading(place) for place in columns)
-    zones = zones_in(stamps.label) or zones_in(headings) or zones_in_title(table.title)
+    zones = zones_in(stamps.label) or zones_in(headings) or _zones_in_column(table) or zones_in_title(table.title)
     return Timeline(stamps, columns, marks, zones, **numbered)
+
+
+def _zones_in_column(table: Table) -> list[str]:
+    places = [place for place, name in enumerate(table.names) if squeezed(name) in ("timezone", "tz", "zeitzone")]
+    return zones_in(" ".join(as_text(table.columns[places[0]]).unique()[:5])) if places else []
 
 
 def _from_column(table: Table, columns: list[int], order: str | None) -> Stamps:
     if columns and (columns[0] in _stamp_columns(table) or not holds_numbers(table.columns[columns[0]])):
         heading = table.heading(columns[0]).lower()
         shown = {"day-first": "(dd|tt|jj).mm.(yy|jj|aa)", "month-first": "mm.dd.yy"}
-        usual = next((name for name, pattern in shown.items() if re.search(pattern, heading)), None)
-        return read_stamps(table, columns[0], order, usual or provider_of(table).date_order)
+        stated = next((name for name, pattern in shown.items() if re.search(pattern, heading)), None)
+        return read_stamps(table, columns[0], order or stated, provider_of(table).date_order)
     if columns and (stamps := read_counts(table, columns[0])):
         return stamps
     raise InputError(

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Callable
 
 from jaxval.data._encoding import CODE_PAGES
 
@@ -31,6 +32,10 @@ def words_of(name: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", bare.casefold()))
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
@@ -48,6 +53,8 @@ def matches(wanted: str, names: list[str], encoding: str | None = None) -> list[
     def stem(name: str) -> str:
         return squeezed(re.split(r"\s*[\[(]| - | #\d+$", folded(name))[0])
 
+    comparisons: list[tuple[Callable[[str], str], Callable[[str], str]]] = [(str, str), (folded, folded)]
+    comparisons += [(squeezed, squeezed), (squeezed, unbracketed), (squeezed, stem)]
     spellings = [wanted]
     if encoding and not wanted.isascii():
         # The file's code page was a guess, or the file was once opened in the wrong one.
@@ -58,13 +65,7 @@ def matches(wanted: str, names: list[str], encoding: str | None = None) -> list[
             for page in ["utf-8", *CODE_PAGES]
         ]
     for spelling in spellings:
-        for ours, theirs in [
-            (str, str),
-            (folded, folded),
-            (squeezed, squeezed),
-            (squeezed, unbracketed),
-            (squeezed, stem),
-        ]:
+        for ours, theirs in comparisons:
             if found := [place for place, name in enumerate(names) if ours(spelling) == theirs(name)]:
                 return found
     return []

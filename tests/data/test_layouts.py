@@ -117,6 +117,21 @@ LAYOUTS = {
         lambda t, step, v: f"{t:%d/%m/%Y};{period(t, step)};{german(v)}",
         "Precio", "Europe/Madrid", 60,
     ),
+    "ranges that look like offsets": (
+        "Period (Europe/Vienna);Price",
+        lambda t, step, v: f"{stamp(t)}-{wall_end(t, step):%H:%M};{v}",
+        "Price", "Europe/Vienna", 60,
+    ),
+    "offsets that look like ranges": (
+        "Date,Time,Price",
+        lambda t, step, v: f"{t:%Y-%m-%d},{t.isoformat(timespec='minutes')[11:]},{v}",
+        "Price", "America/New_York", 60,
+    ),
+    "logger": (
+        'TOA5,mast,CR1000\nTIMESTAMP,Time Zone,WS\nTS,,m/s\n,,Avg',
+        lambda t, step, v: f"{t:%Y-%m-%d %X},{t:%Z},{v}",
+        "WS", "America/Denver", 10,
+    ),
     "hours as ranges": (
         "Date;Hours (CET);Price",
         lambda t, step, v: f"{t:%d-%m-%Y};{t:%H} - {wall_end(t, step):%H};{german(v)}",

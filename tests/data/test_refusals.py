@@ -11,6 +11,12 @@ from jaxval.data import _files, _table
 from jaxval.data._series import read_series
 
 AMBIGUOUS = [
+    (
+        ["REGION,SETTLEMENTDATE,RRP", "SA1,4/1/2024 23:55,1", "SA1,4/2/2024 0:00,2"],
+        "04 January 2024 or 01 April",
+        {"date_order": "month-first"},
+        [1, 2],
+    ),
     (["date,p", "01/02/2024,1", "02/02/2024,2"], "01 February 2024 or 02 January", {"date_order": "day-first"}, [1, 2]),
     (["date;p", "2024-01-01;1.234", "2024-01-02;2.500"], "1.234 or 1234", {"decimal": ","}, [1234, 2500]),
     (["date,p", '2024-01-01,"1,234"', "2024-01-02,7"], "1.234 or 1234", {"decimal": "."}, [1234, 7]),
