@@ -58,6 +58,10 @@ class Mnig(Shocks):
         radial = order * jnp.log(self.chi / (2 * np.pi * distance)) + log_bessel_k(order, self.chi * distance)
         return constant + centred @ self.gamma + radial
 
+    def check_shift(self, shift: Float[Array, " dimension"]) -> None:
+        gamma = self.gamma + shift
+        require(self.chi**2 > gamma @ self.dispersion @ gamma, "shift makes the skewness too large for chi. Lessen it.")
+
     def shifted(self, shift: Float[Array, " dimension"]) -> "Mnig":
         return dataclasses.replace(self, gamma=self.gamma + shift)
 

@@ -52,6 +52,9 @@ class Shocks(Sampler):
     def moments(self) -> tuple[Vector, Matrix]:
         return self.prepare().moments()
 
+    def check_shift(self, shift: Float[Array, " dimension"]) -> None:
+        """Raise if `shifted` would not be a law."""
+
     def shifted(self, shift: Float[Array, " dimension"]) -> Sampler:
         """The law under another measure: a skewed law adds `shift` to its skewness, a symmetric one to its mean."""
         return _Moved(self.prepare(), scalars(shift))
@@ -65,6 +68,7 @@ class Shifted(Sampler):
 
     def __check_init__(self) -> None:
         require_shape("shift", self.shift, (self.law.dimension,))
+        self.law.check_shift(self.shift)
 
     @property
     def dimension(self) -> int:
@@ -165,17 +169,19 @@ class NormalMixture(Sampler):
 
 def whiten(dispersion: Float[Array, "dimension dimension"], *vectors: Array) -> tuple[Array, list[Vector]]:
     """Half the log determinant of `dispersion`, and each vector (its last axis) solved against the lower factor."""
-    factor, whitened = cholesky(scalars(dispersion)), []
-    for vector in vectors:
-        solved: list[Array] = []
-        for i, row in enumerate(factor):
-            solved.append((vector[..., i] - dot(row, solved)) / row[i])
-        whitened.append(solved)
-    return jnp.log(jnp.stack([row[-1] for row in factor])).sum(), list(whitened)
+    factor = cholesky(scalars(dispersion))
+    return jnp.log(jnp.stack([row[-1] for row in factor])).sum(), [solve_lower(factor, vector) for vector in vectors]
+
+
+def solve_lower(factor: Matrix, vector: Array) -> Vector:
+    solved: list[Array] = []
+    for i, row in enumerate(factor):
+        solved.append((vector[..., i] - dot(row, solved)) / row[i])
+    return solved
 
 
 def split_unit_covariance(skew: Float[Array, " dimension"]) -> tuple[Array, Array, Array]:
-    """A vector v shorter than one along `skew`, the covariance I - v v' left to the normal part, and its determinant."""
+    """A vector v shorter than one along `skew`, the rest of the covariance, I - v v', and its determinant."""
     skew = jnp.asarray(skew, dtype=float)
     rest = 1 / (1 + skew @ skew)
     share = skew * jnp.sqrt(rest)

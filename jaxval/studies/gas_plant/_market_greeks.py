@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxval.calibration._model_choice import Uncertainty
 from jaxval.calibration._vecm_kinds import SYMMETRIC, leaves_of
 from jaxval.engine._estimate import Estimate
 from jaxval.processes._vecm import Vecm
@@ -41,6 +42,26 @@ def name_greeks(greeks: dict[str, Estimate]) -> dict[str, Estimate]:
         elif np.size(greek.mean):
             named[key] = greek
     return named
+
+
+def name_uncertainty(uncertainty: Uncertainty) -> Uncertainty:
+    """The same covariance under the names and shapes of `name_greeks`."""
+    shapes = {}
+    for name, places in uncertainty.places().items():
+        parts = (
+            {f"{name}.{p}": x for p, x in split_by_price(name, places).items()} if name in BY_PRICE else {name: places}
+        )
+        shapes |= {f"model.{key}": part.shape for key, part in parts.items()}
+    return Uncertainty(shapes, uncertainty.covariance).fitted_only()
+
+
+def greek_covariance(named: Uncertainty) -> tuple[tuple[str, ...], np.ndarray]:
+    """A symmetric matrix's upper triangle gets zeros, as its Greeks repeat those of the lower."""
+    counted = np.ones(len(named.covariance))
+    for key, places in named.places().items():
+        if key.rpartition(".")[2] in SYMMETRIC:
+            counted[places[np.triu_indices(len(places), 1)]] = 0
+    return tuple(named.shapes), named.covariance * np.outer(counted, counted)
 
 
 def split_by_price(name: str, values: Any) -> dict[str, np.ndarray]:

@@ -1,0 +1,175 @@
+"""Move chosen parameters of any process until simulated figures meet their targets."""
+
+import functools
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxval._errors import FitError, InputError, warn
+from jaxval._precision import to_working, working_in
+from jaxval._progress import listen_to_progress, report_progress
+from jaxval._schema import suggest
+from jaxval.calibration._likelihood import flatten, unflatten
+from jaxval.calibration._optimise import minimise
+from jaxval.engine._estimate import Estimate
+from jaxval.engine._expectation import Expectation, expectation
+from jaxval.engine._noise import Noise, Stream, seed_key
+from jaxval.engine._sampling import Sampling
+from jaxval.engine._selection import Selection, select
+from jaxval.engine._simulate import sample_path
+from jaxval.processes._process import Process
+
+ProcessT = TypeVar("ProcessT", bound=Process)
+# From one path's observations, which have a leading axis of steps, to its named figures.
+Figures = Callable[[Any], Mapping[str, Any]]
+
+# A direction that moves the figures by less than this share of the strongest is left alone.
+_WEAKEST = 1e-7
+
+
+@dataclass(frozen=True)
+class Calibration(Generic[ProcessT]):
+    """`figures` are those of `process` on the paths used. `met` says whether each is within its error of its target."""
+
+    process: ProcessT
+    parameters: dict[str, np.ndarray]
+    figures: dict[str, Estimate]
+    met: bool
+    steps: int
+
+
+@dataclass(frozen=True)
+class _Measure:
+    figures: Figures
+    steps: int
+
+    def __call__(self, process: Process, noise: Noise) -> dict[str, jax.Array]:
+        return dict(self.figures(sample_path(process, noise, self.steps)))
+
+
+def calibrate(
+    process: ProcessT,
+    figures: Figures,
+    targets: Mapping[str, ArrayLike],
+    parameters: Sequence[str],
+    *,
+    steps: int,
+    paths: int = 10_000,
+    seed: int = 0,
+    antithetic: bool = False,
+    positive: Collection[str] = (),
+    scales: Mapping[str, ArrayLike] | None = None,
+    directions: int | None = None,
+    max_steps: int = 100,
+) -> Calibration[ProcessT]:
+    """Minimise the squared misses of the means of `figures(path)` from `targets`, by their gradients, in float64.
+
+    `parameters` are dotted attribute names, such as "shocks.gamma"; those in `positive` stay above zero. A miss
+    counts in units of its entry in `scales`, by default the typical size of its target. Every trial sees the same
+    random numbers, so the loss is not noisy. Where the targets leave a choice, the parameters move as little as they
+    can; `directions` confines them to that many combinations, those that move the figures most.
+    """
+    process, sampling = jax.tree.map(_as_array, process), Sampling(paths, seed, antithetic, "float64")
+    measure, selection = _Measure(figures, steps), _select(process, parameters)
+    with working_in("float64"):
+        wanted = _checked_targets(measure, process, targets)
+    sizes = {name: np.sqrt(np.mean(target**2)) or 1.0 for name, target in wanted.items()} | dict(scales or {})
+    scale = flatten({name: np.broadcast_to(sizes[name], target.shape) for name, target in wanted.items()})
+    start = selection.pick(process)
+    if bad := [name for name in positive if name not in start or np.any(start[name] <= 0)]:
+        raise InputError(f"positive: {bad[0]!r} must be one of the parameters, and start above zero.")
+    logged = flatten({name: np.full(np.shape(value), name in positive) for name, value in start.items()}) > 0
+    origin = flatten(start)
+
+    def moved(change: np.ndarray) -> np.ndarray:
+        return np.where(logged, origin * np.exp(change * logged), origin + change)
+
+    @functools.cache
+    def run(*change: float) -> tuple[np.ndarray, np.ndarray, Expectation]:
+        """The scaled misses and their Jacobian."""
+        report_progress("Calibrating")
+        point = moved(np.array(change))
+        with listen_to_progress(lambda *_: None):
+            found = expectation(
+                measure,
+                selection.put(process, unflatten(start, point)),
+                sampling,
+                greeks=selection.pick,
+                of=sorted(wanted),
+                mode="forward" if origin.size <= 4 * scale.size else "reverse",
+            )
+        blocks = [[found.greeks[f][p].mean for p in sorted(start)] for f in sorted(wanted)]
+        rows = [
+            [np.reshape(b, (wanted[f].size, -1)) for b in row] for f, row in zip(sorted(wanted), blocks, strict=True)
+        ]
+        misses = flatten({name: found.estimates[name].mean - target for name, target in wanted.items()})
+        return misses / scale, np.block(rows) * np.where(logged, point, 1) / scale[:, None], found
+
+    _, strengths, axes = np.linalg.svd(run(*np.zeros(origin.size))[1], full_matrices=False)
+    if not (count := min(int(np.sum(strengths > _WEAKEST * strengths[0])), directions or origin.size)):
+        raise InputError(
+            f"The figures do not change smoothly with {', '.join(start)}. Choose other parameters, start from other "
+            "values, or smooth any step in the figures."
+        )
+    # In these coordinates the loss starts out round, so the search needs few steps whatever the parameters' units.
+    basis = axes[:count].T / strengths[:count]
+
+    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+        try:
+            misses, jacobian, _ = run(*basis @ point)
+        except InputError:
+            # A trial that is not finite; the line search steps back from it.
+            return np.inf, np.full(count, np.nan)
+        return float(misses @ misses / 2), misses @ jacobian @ basis
+
+    with working_in("float64"):
+        best = minimise(objective, np.zeros(count), max_steps=max_steps)
+    if not best.converged:
+        raise FitError(
+            f"The calibration did not converge in {best.steps} steps. Start nearer the answer, free other "
+            "parameters, or name those that must stay `positive`."
+        )
+    misses, _, found = run(*basis @ best.point)
+    reached = {name: found.estimates[name] for name in wanted}
+    errors = flatten({name: figure.stderr for name, figure in reached.items()}) / scale
+    if not (met := bool(np.all(np.abs(misses) <= np.maximum(errors, 1e-6)))):
+        warn(
+            f"The calibration cannot meet every target: its best fit misses one by {np.abs(misses).max():.2%} of its "
+            "scale. Free more parameters, or check that the targets agree with one another."
+        )
+    values = unflatten(start, moved(basis @ best.point))
+    return Calibration(selection.put(process, values), values, reached, met, best.steps)
+
+
+def _as_array(leaf: Any) -> Any:
+    return np.asarray(leaf) if isinstance(leaf, float | jax.Array) else leaf
+
+
+def _select(process: Process, names: Sequence[str]) -> Selection:
+    names, every = [names] if isinstance(names, str) else names, select(process, True)
+    if not names:
+        raise InputError(f"Name the parameters to calibrate, from: {', '.join(every.names)}.")
+    for name in names:
+        if name not in every.names:
+            raise InputError(f"{name!r} is not a real parameter of the process. {suggest(name, list(every.names))}")
+    return Selection(tuple(names), tuple(every.positions[every.names.index(name)] for name in names))
+
+
+def _checked_targets(measure: _Measure, process: Process, targets: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
+    shapes = jax.eval_shape(
+        lambda path: measure(to_working(process), Noise(seed_key(0, Stream.VALUE), path)), np.uint32(0)
+    )
+    if not targets:
+        raise InputError(f"Give a target for at least one of the figures: {', '.join(shapes)}.")
+    wanted = {}
+    for name, target in targets.items():
+        if name not in shapes:
+            raise InputError(f"The target {name!r} is not one of the figures. {suggest(name, list(shapes))}")
+        if np.shape(target) not in ((), shapes[name].shape) or not np.isfinite(target).all():
+            raise InputError(f"The target {name!r} must be finite numbers in its figure's shape, {shapes[name].shape}.")
+        wanted[name] = np.broadcast_to(np.asarray(target, dtype=float), shapes[name].shape)
+    return wanted
