@@ -56,6 +56,8 @@ class AssetModel(Section):
     """The yearly and half-yearly sine coefficients of log sigma; zero without `model.seasonal_volatility`."""
     sigma_cosines: SigmaCycles | None = None
     """Their cosine coefficients."""
+    energy_factor: Positive | None = None
+    """Scales yearly energy, but not the floors. By default the observed mean over the model's; 1 with no data."""
     spot_mwh: Positive | None = None
     """Output on `model.date`, in MWh."""
 

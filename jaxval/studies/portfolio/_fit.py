@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ from jaxval.studies.portfolio._case import SIGMA_PERIODS, AssetModel, PortfolioM
 
 DYNAMICS = ("drift", "reversion_per_day", "sigma", "sigma_sines", "sigma_cosines")
 _FEWEST_PAIRS = 60
+_MEAN_TOLERANCE = 0.03
 # A cycle is refused where gaps or a short history leave its mean this many times less certain on some day of the
 # cycle than a full record would.
 _WORST_EXTRAPOLATION = 5.0
@@ -60,9 +61,9 @@ def fit_model(model: PortfolioModel, names: list[str], output: pd.DataFrame | No
         if output is not None and name in output:
             fits[name] = _fit_asset(name, table, model, output[name], date, check)
             table = fits[name].model
-        elif missing := [key for key, value in table if value is None]:
+        elif missing := [key for key, value in table if value is None and key != "energy_factor"]:
             raise InputError(f"assets.{name}: give its `output`, or the keys {', '.join(missing)} in [model.{name}].")
-        tables[name] = table
+        tables[name] = table.model_copy(update={"energy_factor": table.energy_factor or 1.0})
     state = {"date": date, "correlation": _correlation(model, names, fits).tolist(), "correlated": names}
     return Fitted(model.model_copy(update=tables | state), fits)
 
@@ -108,12 +109,15 @@ def _fit_asset(
         known = {key: value.tolist() for key, value in likelihood.parameters.items()} | known
         table = table.model_copy(update=known)
     with working_in("float64"):
-        shocks = np.asarray(standard_shocks({key: np.array(known[key]) for key in known}, residuals, cycles)[0])
-    mean_mwh = table.mean_mwh or _mean_output(output, model.periods_days)
-    spot_mwh = table.spot_mwh or _spot(name, table, model.periods_days, pd.Series(raw, days), date)
-    return AssetFit(
-        table.model_copy(update={"mean_mwh": mean_mwh, "spot_mwh": spot_mwh}), residuals, shocks, likelihood
-    )
+        shocks, sizes = map(
+            np.asarray, standard_shocks({key: np.array(known[key]) for key in known}, residuals, cycles)
+        )
+    rest = {
+        "mean_mwh": table.mean_mwh or _mean_output(output, model.periods_days),
+        "energy_factor": table.energy_factor or _energy_factor(name, table, model.periods_days, output[1:], sizes),
+        "spot_mwh": table.spot_mwh or _spot(name, table, model.periods_days, pd.Series(raw, days), date),
+    }
+    return AssetFit(table.model_copy(update=rest), residuals, shocks, likelihood)
 
 
 def _fit_dynamics(name: str, residuals: np.ndarray, cycles: np.ndarray, known: dict[str, Any]) -> Fit:
@@ -157,6 +161,22 @@ def _mean_output(output: pd.Series, periods: list[float]) -> float:
     return level if level > 0 else float(output.clip(lower=0).mean())
 
 
+def _energy_factor(name: str, table: AssetModel, periods: list[float], output: pd.Series, sizes: np.ndarray) -> float:
+    """Observed energy over the model's. A lognormal law has no capacity, and overstates a single farm's mean."""
+    known, seen = given(table), output.notna().to_numpy()
+    reversion = known["reversion_per_day"]
+    logs = seasonal_mean(table, periods, day_numbers(output.index)) + known["drift"] / reversion
+    factor = float(output.clip(lower=0).sum() / np.exp(logs - sizes**2 / np.expm1(-2 * reversion) / 2)[seen].sum())
+    if not 1e-3 < factor < 1e3:
+        raise FitError(f"model.{name}: its mean output is nowhere near the data's. Check the parameters given there.")
+    if abs(factor - 1) > _MEAN_TOLERANCE:
+        warn(
+            f"assets.{name}: the lognormal model's mean is {1 / factor - 1:+.1%} off the observed one, so its yearly "
+            f"energy was multiplied by {factor:.3f}; model.{name}.energy_factor = 1 leaves it as it is."
+        )
+    return factor
+
+
 def _spot(name: str, table: AssetModel, periods: list[float], residuals: pd.Series, date: datetime.date) -> float:
     """Output on `date`; where there is none, the median expected from the last day that has one."""
     today, known = day_numbers([str(date)]), given(table)
@@ -191,8 +211,9 @@ def _correlation(model: PortfolioModel, names: list[str], fits: dict[str, AssetF
 def build_process(model: PortfolioModel, days: int) -> LogProduction:
     """The process of a complete model, for `days` days after `model.date`."""
     numbers = day_numbers(str(model.date)) + np.arange(days + 1)
+    keys = [each.name for each in fields(AssetDynamics)]
     assets = tuple(
-        AssetDynamics(**{key: np.array(value, dtype=float) for key, value in model.asset(name) if key != "mean_mwh"})
+        AssetDynamics(**{key: np.array(value, dtype=float) for key, value in model.asset(name) if key in keys})
         for name in model.correlated or []
     )
     cycles = fourier_terms(numbers, model.periods_days), fourier_terms(numbers, SIGMA_PERIODS)

@@ -29,6 +29,7 @@ class Portfolios(eqx.Module):
 
     process: LogProduction
     mean_mwh: Float[ArrayLike, " asset"]
+    energy_factors: Float[ArrayLike, " asset"]
     # Over at least a year, for the yearly energy; the arrays below cover only the days that are valued.
     weights: Float[ArrayLike, "mix step asset"]
     floors: Float[ArrayLike, "mix day"]
@@ -62,8 +63,8 @@ def first_guess(
 def _measure(mixes: Portfolios, noise: Noise) -> dict[str, Array]:
     days, weights = np.shape(mixes.floors)[1], jnp.asarray(mixes.weights)
     assets = sample_path(mixes.process, noise, weights.shape[1])
-    every_day = jnp.sum(weights * assets / mixes.mean_mwh, axis=-1)
-    output = every_day[:, :days]
+    output = jnp.sum(weights[:, :days] * assets[:days] / mixes.mean_mwh, axis=-1)
+    energy = assets[:YEAR] * mixes.energy_factors
     breached, short = output < mixes.floors, output < mixes.threshold
     # A Newton step for the quantile. Its mean over paths is the floor, and its spread gives the floor's error.
     floors = mixes.floors + (mixes.level - breached) / mixes.densities
@@ -74,8 +75,8 @@ def _measure(mixes: Portfolios, noise: Noise) -> dict[str, Array]:
         "shortfall": short.astype(output.dtype).mean(axis=-1),
         "any shortfall": short.any(axis=-1).astype(output.dtype),
         "breaches": jnp.sum(breached * mixes.tested, axis=-1),
-        "energy": every_day[:, :YEAR].sum(axis=-1),
-        "asset energy": assets[:YEAR].sum(axis=0),
+        "energy": jnp.sum(weights[:, :YEAR] * energy / mixes.mean_mwh, axis=(1, 2)),
+        "asset energy": energy.sum(axis=0),
     }
 
 

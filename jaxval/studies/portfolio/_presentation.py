@@ -58,8 +58,8 @@ def present(case: PortfolioCase, result: PortfolioResult, evidence: Evidence) ->
             f"its mean over {len(dates)} days from {dates[0]:%Y-%m-%d}.",
             "Daily weights are set in advance. Nobody can turn the wind up: only a fixed mix can be bought.",
             f"Weights are chosen on {settings.weight_paths:,} paths and reported on {settings.paths:,} others.",
-            "Px is the yearly energy exceeded with probability x%. It holds daily weather alone: no windy or calm "
-            "years, outages or error in the mean.",
+            "Px is the yearly energy exceeded with probability x%, scaled to the observed mean. Its spread holds "
+            "daily weather alone: no windy or calm years, outages or error in that mean.",
         ],
         tables=_tables(case, result, evidence),
         charts=_mix_charts(case, result, evidence) | _asset_charts(evidence),
@@ -108,6 +108,7 @@ def _tables(case: PortfolioCase, result: PortfolioResult, evidence: Evidence) ->
             "mix": name,
             "floor": mix.floor.mean,
             "floor_stderr": mix.floor.stderr,
+            "lowest_floor": mix.lowest_floor.mean,
             "shortfall_probability": mix.shortfall_probability.mean,
             **{f"{level}_mwh": getattr(mix.energy_mwh, level).mean for level in ("p50", "p90", "p99")},
             "breach_rate": mix.backtest.breach_rate if mix.backtest else np.nan,

@@ -37,6 +37,8 @@ class Mix:
     weights: dict[str, float]
     # The mean, over the days, of the output that is exceeded with probability `valuation.confidence`.
     floor: Estimate
+    # The floor of the worst day.
+    lowest_floor: Estimate
     # The chance of output under `valuation.threshold`: on a day taken at random, and on at least one day.
     shortfall_probability: Estimate
     any_shortfall_probability: Estimate

@@ -13,7 +13,7 @@ from jaxval.engine._expectation import Expectation
 from jaxval.studies._charts import Fan
 from jaxval.studies._production import jackknife_deviation, these_days, without_each_block
 from jaxval.studies._result import Presentation
-from jaxval.studies.portfolio._case import YEAR, PortfolioCase, PortfolioModel
+from jaxval.studies.portfolio._case import YEAR, PortfolioCase
 from jaxval.studies.portfolio._fit import build_process, fit_model
 from jaxval.studies.portfolio._floors import Portfolios, Sensitivity, first_guess, fitting_paths, measure_mixes
 from jaxval.studies.portfolio._goodness import compare_with_later, diagnose, window_fits
@@ -23,7 +23,6 @@ from jaxval.studies.portfolio._result import AssetOutcome, Mix, MixBacktest, Por
 
 CASE = PortfolioCase
 
-_MEAN_TOLERANCE = 0.03
 _SURPRISE = 0.01
 
 
@@ -34,7 +33,8 @@ def run(case: PortfolioCase) -> PortfolioResult:
     model, days, steps, level = fitted.model, settings.days, max(settings.days, YEAR), 1 - settings.confidence
     dates = pd.date_range(model.date, periods=steps + 1)[1:]
     later = _later_output(history, names, dates[:days])
-    process, mean_mwh = build_process(model, steps), np.array([model.asset(name).mean_mwh for name in names])
+    process = build_process(model, steps)
+    mean_mwh, factors = np.array([(model.asset(name).mean_mwh, model.asset(name).energy_factor) for name in names]).T
 
     report_progress("Choosing the fixed weights")
     paths = fitting_paths(process, mean_mwh, steps, settings.weight_paths, settings.sampling)
@@ -44,22 +44,21 @@ def run(case: PortfolioCase) -> PortfolioResult:
     weights = np.stack(np.broadcast_arrays(fixed, daily, 1 / len(names)))
     observed = np.sum(weights[:, :days] * later.to_numpy() / mean_mwh, axis=-1)
     guess = first_guess(paths[:days], weights, level)
-    mixes = Portfolios(process, mean_mwh, weights, *guess, level, settings.threshold, 1.0 * np.isfinite(observed[0]))
+    tested = np.isfinite(observed[0]).astype(float)
+    mixes = Portfolios(process, mean_mwh, factors, weights, *guess, level, settings.threshold, tested)
     measured = measure_mixes(mixes, settings.sampling)
 
     size = settings.mean_mwh or float(mean_mwh.sum())
     fans = {name: Fan.of(dates[:days], paths[:days, place] * mean_mwh[place]) for place, name in enumerate(names)}
+    expected = paths[:days].mean(axis=-1) * mean_mwh * factors
     assets = {
         name: AssetOutcome(
             holding=float(fixed[place] * size / mean_mwh[place]),
             energy_mwh=_energy(measured, "asset energy", place, 1.0, settings.antithetic),
-            backtest=compare_with_later(
-                name, later[name], fans[name].quantiles, paths[:days, place].mean(axis=-1) * mean_mwh[place]
-            ),
+            backtest=compare_with_later(name, later[name], fans[name].quantiles, expected[:, place]),
         )
         for place, name in enumerate(names)
     }
-    _warn_of_bias(model, assets)
     greeks = risk = None
     if settings.greeks:
         sensitivity = Sensitivity(
@@ -131,21 +130,12 @@ def _mix(
     return Mix(
         weights=dict(zip(case.assets, weights.mean(axis=0).tolist(), strict=True)),
         floor=figures["floor"],
+        lowest_floor=figures["floors"][np.argmin(figures["floors"].mean)],
         shortfall_probability=figures["shortfall"],
         any_shortfall_probability=figures["any shortfall"],
         energy_mwh=_energy(measured, "energy", place, size, settings.antithetic),
         backtest=backtest,
     )
-
-
-def _warn_of_bias(model: PortfolioModel, assets: dict[str, AssetOutcome]) -> None:
-    for name, asset in assets.items():
-        excess = asset.energy_mwh.mean.mean / (YEAR * (model.asset(name).mean_mwh or 0.0)) - 1
-        if abs(excess) > _MEAN_TOLERANCE:
-            warn(
-                f"assets.{name}: the model's yearly energy is {excess:+.1%} off the observed mean, since a lognormal "
-                "law fits its output only roughly. P50, P90 and P99 carry that bias."
-            )
 
 
 def _parameter_risk(
