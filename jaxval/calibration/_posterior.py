@@ -41,11 +41,14 @@ class Mode:
     def sites(self) -> Sites:
         return {name: values[0] for name, values in self.sites_at(np.zeros((1, self.point.size))).items()}
 
+    def evaluate(self, normals: np.ndarray) -> Any:
+        """((energy, sites), slope of the energy). Call it inside `working_in("float64")`."""
+        return _evaluate(self.model, self.layout, self.data, self.point + self.spread @ normals)
+
     def sites_at(self, normals: np.ndarray) -> Sites:
         """Every sampled and deterministic site, for each row of `normals`."""
         with working_in("float64"):
-            layout, data = jax.device_put((self.layout, self.data))
-            rows = [_evaluate(self.model, layout, data, self.point + self.spread @ row)[0][1] for row in normals]
+            rows = [self.evaluate(row)[0][1] for row in normals]
             return {name: np.stack([np.asarray(row[name]) for row in rows]) for name in rows[0]}
 
     def normal_draws(self, count: int, seed: int) -> Sites:
@@ -89,11 +92,10 @@ def find_mode(model: Model, data: Any, start: Mapping[str, Any], remedy: str) ->
     """Climb from `start`, which has a value for each sampled site. `remedy` ends the message if that fails."""
     with working_in("float64"):
         layout, data = to_working(({name: np.asarray(value, float) for name, value in start.items()}, data))
-        on_device = jax.device_put((layout, data))
-        point = np.asarray(_unconstrain(model, *on_device))
+        point = np.asarray(_unconstrain(model, layout, data))
 
         def energy(at: np.ndarray) -> tuple[float, np.ndarray]:
-            (value, _), slope = _evaluate(model, *on_device, at)
+            (value, _), slope = _evaluate(model, layout, data, at)
             return float(value), np.asarray(slope)
 
         # Parameters differ in precision by many orders of magnitude, so the search runs in units of their spread.
@@ -123,16 +125,16 @@ def sample_posterior(
 
     # Chains start twice as far apart as the posterior is wide, so that R-hat can tell whether they have met.
     generator = np.random.default_rng(seed)
-    starts, seeds = (
-        2 * generator.standard_normal((chains, mode.point.size)),
-        generator.integers(2**31, size=(chains, 1)),
-    )
     runs = []
     with working_in("float64"):
         shared = (mode.model, mode.layout, mode.data, mode.point, mode.spread, np.asarray(target_acceptance))
         for chain in range(chains):
             report_progress("Sampling the posterior", chain, chains)
-            runs.append(to_numpy(_run_chain(*shared, starts[chain], seeds[chain], warmup, draws)))
+            normals = 2 * generator.standard_normal(mode.point.size)
+            # Given the first gradient, the sampler has one copy less of the model to compile.
+            (energy, _), slope = mode.evaluate(normals)
+            start = (normals, np.asarray(energy), mode.spread.T @ np.asarray(slope))
+            runs.append(to_numpy(_run_chain(*shared, start, generator.integers(2**31, size=1), warmup, draws)))
     sites = mode.sites_at(np.concatenate([normals for normals, _ in runs]))
     by_chain = {name: values.reshape(chains, draws, *values.shape[1:]) for name, values in sites.items()}
     # A number that never moves has nothing to converge; a chain that is stuck counts as the worst there is.
@@ -183,16 +185,17 @@ def _run_chain(
     point: jax.Array,
     spread: jax.Array,
     target_acceptance: jax.Array,
-    start: jax.Array,
+    start: tuple[jax.Array, jax.Array, jax.Array],
     seed: jax.Array,
     warmup: int,
     draws: int,
 ) -> tuple[jax.Array, jax.Array]:
     from numpyro.infer.hmc import hmc
+    from numpyro.infer.util import ParamInfo
 
     begin, advance = hmc(lambda normals: _energy(model, layout, data, point + spread @ normals), algo="NUTS")
     state = begin(
-        start,
+        ParamInfo(*start),
         warmup,
         step_size=0.3,
         adapt_mass_matrix=False,

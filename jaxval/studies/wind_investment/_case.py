@@ -75,9 +75,9 @@ class Inference(Section):
     """"nuts" gives each path a posterior draw. "mode" is quicker, and gives all paths the posterior's peak."""
     chains: Annotated[int, Field(ge=1, le=64)] = 4
     """The number of Markov chains."""
-    warmup: Annotated[int, Field(ge=10, le=100_000)] = 150
+    warmup: Annotated[int, Field(ge=10, le=100_000)] = 100
     """The steps of each chain that only tune it."""
-    draws: Annotated[int, Field(ge=10, le=100_000)] = 500
+    draws: Annotated[int, Field(ge=10, le=100_000)] = 250
     """The draws of each chain."""
     kept_draws: Annotated[int, Field(ge=10, le=100_000)] = 500
     """How many of all the draws, evenly spaced, the model keeps for paths to choose from."""

@@ -31,7 +31,7 @@ GREEK_UNITS = {
     "valuation.lcoe": "{currency}/MWh",
     "farm.minimum_price": "{currency}/MWh",
 }
-_BOUND_PATHS, _NESTED_DRAWS = 128, 8
+_BOUND_PATHS, _NESTED_DRAWS = 256, 16
 
 
 def first_row(grid: Grid, alone: Project, costs: int) -> Grid:
@@ -42,14 +42,7 @@ def first_row(grid: Grid, alone: Project, costs: int) -> Grid:
 
 def greeks(grid: Grid, sampling: Sampling) -> dict[str, Estimate]:
     """Each Greek for every cost. The policy is held fixed, which at its optimum changes nothing to first order."""
-    farm = grid.project.farm
-    names = [name for name in GREEK_UNITS if name != "farm.minimum_price" or farm.minimum_price is not None]
-    if _jumps(farm.turbine):
-        names = [name for name in names if not name.startswith("model.wind")]
-        warn(
-            "farm.power_curve jumps at an end that the wind reaches, so the Greeks to model.wind.level and "
-            "model.wind.volatility are left out. Begin and end the curve at zero to get them."
-        )
+    names = greek_names(grid.project.farm)
 
     def pick(grid: Grid) -> dict[str, Any]:
         farm = grid.project.farm
@@ -63,6 +56,17 @@ def greeks(grid: Grid, sampling: Sampling) -> dict[str, Estimate]:
 
     slopes = expectation(measure_options, grid, sampling, greeks=pick, mode="forward", cpu_chunk=CPU_CHUNK).greeks
     return {name: slopes["value"][name][0] for name in names}
+
+
+def greek_names(farm: YearlyFarm) -> list[str]:
+    names = [name for name in GREEK_UNITS if name != "farm.minimum_price" or farm.minimum_price is not None]
+    if _jumps(farm.turbine):
+        names = [name for name in names if not name.startswith("model.wind")]
+        warn(
+            "farm.power_curve jumps at an end that the wind reaches, so the Greeks to model.wind.level and "
+            "model.wind.volatility are left out. Begin and end the curve at zero to get them."
+        )
+    return names
 
 
 def _jumps(turbine: Turbine) -> bool:
@@ -84,7 +88,7 @@ class _Earning(YearlyFarm):
 def dual_gaps(grid: Grid, sampling: Sampling) -> Estimate:
     """For each cost, the most that any policy could add to the fitted one. Each nested draw is a whole year of days."""
     own = Sampling(_BOUND_PATHS, sampling.seed, precision=sampling.precision)
-    gaps = stream(_gaps_by_cost, grid, own, family=Stream.BOUNDS, task="Bounding the value").estimates
+    gaps = stream(_gaps_by_cost, grid, own, cpu_chunk=64, family=Stream.BOUNDS, task="Bounding the value").estimates
     dual, foresight = gaps["dual"], gaps["foresight"]
     tighter = dual.mean <= foresight.mean
     return Estimate(np.where(tighter, dual.mean, foresight.mean), np.where(tighter, dual.stderr, foresight.stderr))
