@@ -1,15 +1,10 @@
-"""The cores, accelerators and machines that share a simulation."""
+"""The cores and accelerators that share a simulation."""
 
 import os
-import pickle
-from typing import TypeVar
 
 import jax
-import numpy as np
 
 from jaxval._errors import warn
-
-Share = TypeVar("Share")
 
 # An accelerator wants many more paths in flight than a core's cache holds.
 _ACCELERATOR_FACTOR = 32
@@ -30,16 +25,3 @@ def chunk_size(cpu_chunk: int, paths: int) -> int:
     """Paths that one device takes at a time. Small runs get a power of two, so that few shapes are compiled."""
     preferred = cpu_chunk if jax.default_backend() == "cpu" else cpu_chunk * _ACCELERATOR_FACTOR
     return min(preferred, max(2, 1 << (paths - 1).bit_length() >> 1))
-
-
-def gather_from_processes(share: Share) -> list[Share]:
-    """Every process's `share`, in the order of the processes."""
-    if jax.process_count() == 1:
-        return [share]
-    from jax.experimental.multihost_utils import process_allgather
-
-    # Sent as bytes, which keeps float64 whole. Only this job's own workers are on the other end.
-    message = np.frombuffer(pickle.dumps(share), dtype=np.uint8)
-    sizes = process_allgather(np.int32(message.size))
-    messages = process_allgather(np.pad(message, (0, sizes.max() - message.size)))
-    return [pickle.loads(padded[:size].tobytes()) for padded, size in zip(messages, sizes, strict=True)]

@@ -48,7 +48,7 @@ class Moments:
         return cls(draws.shape[-1], mean, np.einsum("...p,...p->...", draws, draws))
 
     def merged(self, other: "Moments") -> "Moments":
-        count = self.count + other.count
+        count = int(self.count + other.count)
         shift = other.mean - self.mean
         squares = self.squares + other.squares + shift**2 * (self.count * other.count / count)
         return Moments(count, self.mean + shift * (other.count / count), squares)

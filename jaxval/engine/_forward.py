@@ -118,6 +118,7 @@ def greeks_of(model: Model, selection: Selection, noise: Noise, tape: Tape) -> d
     start = (_zeros(real, paths), _zeros(real_state))
     known = (tape.state, tape.noise, tape.moves, (real_inputs, rest_inputs))
     (sums, state_slopes), (term_slopes, input_slopes) = jax.lax.scan(back_one, start, known, reverse=True)
+    term_slopes = eqx.filter(term_slopes, is_real)
     term_slopes = jax.tree.map(
         lambda slopes, column: _by_move(slopes, tape.moves, len(column)), term_slopes, real_terms
     )

@@ -15,7 +15,8 @@ from jaxval._errors import InputError
 from jaxval._fusion import compile_kernel
 from jaxval._precision import to_working, working_in
 from jaxval._progress import report_progress
-from jaxval.engine._devices import chunk_size, gather_from_processes
+from jaxval.engine._devices import chunk_size
+from jaxval.engine._distributed import gather
 from jaxval.engine._estimate import Estimate, Moments
 from jaxval.engine._noise import Noise, Stream, seed_key
 from jaxval.engine._sampling import Sampling
@@ -26,6 +27,9 @@ _KEPT_NUMBERS = 2**24
 
 # Takes its arguments and the noise of a chunk; returns named arrays with the chunk's paths on the last axis.
 Kernel = Callable[[Any, Noise], dict[str, jax.Array]]
+# Pieces of the sample, by their first path and their name.
+Kept = dict[tuple[int, str], np.ndarray]
+_PARTS = ("count", "mean", "squares")
 
 
 @dataclass(frozen=True)
@@ -47,22 +51,35 @@ def stream(
     """Average each output of `kernel`. `cpu_chunk` is the number of paths whose work fits a core's cache."""
     chunk = sampling.chunk or chunk_size(cpu_chunk, sampling.paths)
     totals: dict[str, Moments] = {}
-    kept: list[tuple[int, dict[str, np.ndarray]]] = []
+    kept: Kept = {}
     with working_in(sampling.precision):
         for first, outputs in _chunks(kernel, arguments, sampling, chunk, family):
             _add(totals, {name: Moments.of(draws, sampling.antithetic) for name, draws in outputs.items()})
             room = _paths_to_keep([outputs[name] for name in keep]) - first
             if room > 0:
-                kept.append((first, {name: np.array(outputs[name][..., :room], dtype=float) for name in keep}))
+                kept |= {(first, name): np.array(outputs[name][..., :room]) for name in keep}
             report_progress(task, min(first + chunk, sampling.paths), sampling.paths)
-    shares = gather_from_processes((totals, kept))
-    totals = {}
-    for share, _ in shares:
-        _add(totals, share)
-    kept = sorted((piece for _, pieces in shares for piece in pieces), key=lambda piece: piece[0])
+    if jax.process_count() > 1:
+        totals, kept = _pooled(totals, kept, f"{sampling} in chunks of {chunk}")
     _require_finite(totals, sampling)
-    samples = {name: np.concatenate([piece[name] for _, piece in kept], axis=-1) for name in keep}
+    pieces = {name: [kept[key] for key in sorted(kept) if key[1] == name] for name in keep}
+    samples = {name: np.concatenate(parts, axis=-1, dtype=float) for name, parts in pieces.items()}
     return Streamed({name: moments.estimate() for name, moments in totals.items()}, samples)
+
+
+def _pooled(totals: dict[str, Moments], kept: Kept, work: str) -> tuple[dict[str, Moments], Kept]:
+    """The sums and samples of all processes together."""
+    share = {f"{part} {name}": getattr(moments, part) for name, moments in totals.items() for part in _PARTS}
+    share |= {f"{first} {name}": piece for (first, name), piece in kept.items()}
+    totals, kept = {}, {}
+    for arrays in gather(share | {"work": np.array(work)}):
+        if (other := str(arrays.pop("work"))) != work:
+            raise InputError(f"The processes disagree on their work: {work}, and {other}. Give all the same case.")
+        keys = [key.split(" ", 1) for key in arrays]
+        summed = [name for part, name in keys if part == _PARTS[0]]
+        _add(totals, {name: Moments(*(arrays[f"{part} {name}"] for part in _PARTS)) for name in summed})
+        kept |= {(int(part), name): arrays[f"{part} {name}"] for part, name in keys if part not in _PARTS}
+    return totals, kept
 
 
 def _add(totals: dict[str, Moments], more: dict[str, Moments]) -> None:
@@ -95,17 +112,18 @@ def _chunks(
     run = _compiled(kernel, tuple(leaves), structure, mesh, chunk, sampling.antithetic)
     everywhere = jax.NamedSharding(mesh, PartitionSpec())
     dynamic, key = jax.device_put((dynamic, seed_key(sampling.seed, family)), everywhere)
-    batch = chunk * len(devices)
+    firsts = range(chunk * jax.process_index(), sampling.paths, chunk * jax.process_count())
 
-    def collect(start: int, outputs: dict[str, jax.Array]) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
+    def collect(batch: range, outputs: dict[str, jax.Array]) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
         arrays = {name: np.asarray(output) for name, output in outputs.items()}
-        for device, first in enumerate(range(start, min(start + batch, sampling.paths), chunk)):
+        for device, first in enumerate(batch):
             yield first, {name: array[device, ..., : sampling.paths - first] for name, array in arrays.items()}
 
     # The next batch is already running while the host sums the last one.
     running = None
-    for start in range(batch * jax.process_index(), sampling.paths, batch * jax.process_count()):
-        started = start, run(dynamic, key, np.arange(start, start + batch, chunk, dtype=np.uint32))
+    for place in range(0, len(firsts), len(devices)):
+        batch = firsts[place : place + len(devices)]
+        started = batch, run(dynamic, key, np.resize(batch, len(devices)).astype(np.uint32))
         if running:
             yield from collect(*running)
         running = started

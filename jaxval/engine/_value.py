@@ -1,6 +1,7 @@
 """The value of an asset with decisions: a policy fitted on one set of paths, and streamed over another."""
 
 import dataclasses
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -133,12 +134,13 @@ def value_policy(
     control_variates: bool = False,
     groups: Float[np.ndarray, "group step"] | None = None,
     keep_greeks: bool = False,
+    keep: Collection[str] = (),
 ) -> Valuation:
-    """Stream fresh paths through a fitted policy."""
+    """Stream fresh paths through a fitted policy. `keep` names reported quantities to add to the samples."""
     selection = select(model, greeks)
     keys = {name: greek_key("value", name) for name in selection.names}
     bets = fit_bets(model, policy, sampling) if control_variates else None
-    kept = {"cash": "cash"} | (keys if keep_greeks else {})
+    kept = {name: name for name in ("cash", *keep)} | (keys if keep_greeks else {})
     # A chunk's tape should stay in the processor's cache until the sweep back reads it.
     numbers = policy.steps * model.process.noise_size
     chunk = 2 ** int(np.clip(np.log2((1e6 if keys else 4e6) / numbers), 6, 11))
