@@ -16,7 +16,7 @@ from jaxval.report._csv import tidy
 from jaxval.report._figures import printable, spell_estimate, spell_figure, spell_number
 from jaxval.report._plots import draw
 from jaxval.studies._charts import Chart
-from jaxval.studies._result import Result
+from jaxval.studies._result import Headline, Result
 
 _MOST_ROWS = 60
 _LONGEST_VALUE = 400
@@ -33,7 +33,7 @@ def report_html(result: Result, document: Mapping[str, Any]) -> str:
     return template.render(
         name=case.get("name") or shown.title,
         title=shown.title,
-        headlines=[(line.label, *spell_figure(line.figure), line.unit) for line in shown.headlines],
+        cards=_cards(shown.headlines),
         warnings=result.warnings,
         assumptions=shown.assumptions,
         charts=[(chart, _picture(chart)) for chart in shown.charts.values()],
@@ -43,6 +43,16 @@ def report_html(result: Result, document: Mapping[str, Any]) -> str:
         files=[(Path(file).name, digest) for file, digest in result.files.items()],
         document=document,
     )
+
+
+def _cards(headlines: list[Headline]) -> list[list[tuple[str, ...]]]:
+    """A headline whose label is indented belongs with the one before it."""
+    cards: list[list[tuple[str, ...]]] = []
+    for line in headlines:
+        if not (cards and line.label.startswith(" ")):
+            cards.append([])
+        cards[-1].append((line.label.strip(), *spell_figure(line.figure), line.unit))
+    return cards
 
 
 def _picture(chart: Chart) -> str:

@@ -73,8 +73,10 @@ def draw(chart: Chart) -> Figure:
     _finish(axes, chart, bars)
     if legend:
         handles, labels = zip(*legend, strict=True)
-        columns = max(1, min(len(labels), 80 // (max(map(len, labels)) + 7)))
-        figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
+        columns = max(1, min(len(labels), 92 // (max(map(len, labels)) + 7)))
+        figure.legend(
+            handles, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize=9, markerscale=1.6
+        )
     return figure
 
 
@@ -104,7 +106,7 @@ def _line(axes: Axes, line: Line, colour: Any) -> Any:
     x, y = _positions(line.x), np.asarray(line.y, dtype=float)
     many = len(y) > _MANY_POINTS
     if line.style == "points" or len(y) == 1:
-        size, alpha = (2.5, 0.4) if many else (4.5, 0.85)
+        size, alpha = (2.8, 0.5) if many else (4.5, 0.85)
         return axes.plot(x, y, "o", color=colour, ms=size, alpha=alpha, markeredgewidth=0, rasterized=many)[0]
     return axes.plot(
         x,
@@ -134,8 +136,8 @@ def _histogram(axes: Axes, histogram: Histogram, colour: Any, together: list[His
     if len(pooled) > 1000:
         # A few paths of a heavy tail would squeeze all the others into one bar.
         inner_low, inner_high = np.quantile(pooled, [0.005, 0.995])
-        if margin := (inner_high - inner_low) / 4:
-            low, high = max(low, inner_low - margin), min(high, inner_high + margin)
+        if high - low > 2.5 * (inner := inner_high - inner_low) > 0:
+            low, high = max(low, inner_low - inner / 4), min(high, inner_high + inner / 4)
     if high - low <= 1e-9 * max(abs(low), abs(high)):
         low, high = low - max(abs(low) / 100, 0.5), high + max(abs(high) / 100, 0.5)
     counts, edges = np.histogram(values, int(np.clip(np.sqrt(len(pooled) / len(together)), 10, 60)), (low, high))

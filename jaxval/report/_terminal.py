@@ -16,7 +16,7 @@ from jaxval.report._figures import printable, spell_estimate, spell_figure, spel
 if TYPE_CHECKING:
     from jaxval.studies._result import Result
 
-_MOST_GREEKS = 15
+_MOST_GREEKS = 20
 _SECONDS_BETWEEN_LOG_LINES = 10.0
 
 
@@ -35,6 +35,9 @@ def _print_rows(console: Console, rows: Iterable[Sequence[str]], alignment: str,
 
 
 def print_summary(result: "Result") -> None:
+    # Imported here because it loads JAX, which `inspect` does without.
+    from jaxval.studies._greek_views import are_model_parameters
+
     console, shown = _console(), result.presentation
     name = getattr(result.case, "name", None)
     console.print(printable(name or shown.title), style="bold", soft_wrap=True)
@@ -45,8 +48,8 @@ def print_summary(result: "Result") -> None:
     _print_rows(console, rows, "<>=<")
     if (greeks := shown.tables.get("greeks")) is not None:
         console.print("\nGreeks: the change for one unit of each input", style="bold")
-        largest = greeks["per_percent"].abs().sort_values(ascending=False, kind="stable").index[:_MOST_GREEKS]
-        chosen = greeks.loc[sorted(largest)].to_dict("records")
+        ranked = greeks.assign(fitted=are_model_parameters(greeks), rank=-greeks["per_percent"].abs())
+        chosen = ranked.sort_values(["fitted", "rank"]).head(_MOST_GREEKS).sort_index().to_dict("records")
         _print_rows(console, [(g["key"], *spell_estimate(g["mean"], g["stderr"]), g["unit"]) for g in chosen], "<>=<")
         if len(greeks) > len(chosen):
             console.print(f"  and {len(greeks) - len(chosen)} more, which --json and --out give", style="dim")

@@ -16,8 +16,21 @@ def with_greek_views(result: Result) -> Result:
     if not getattr(result, "greeks", None):
         return result
     table, shown = _table(result), result.presentation
-    tables, charts = shown.tables | {"greeks": table}, shown.charts | {"greeks": _chart(table)}
+    fitted = are_model_parameters(table)
+    views = {"greeks": _chart("What moves the result", table)}
+    # A model's many parameters would crowd out the inputs that the user controls.
+    if len(table) > _MOST_BARS and 0 < fitted.sum() < len(table):
+        views = {
+            "greeks": _chart("What moves the result", table[~fitted]),
+            "model_greeks": _chart("What in the model moves the result", table[fitted]),
+        }
+    tables, charts = shown.tables | {"greeks": table}, shown.charts | views
     return dataclasses.replace(result, presentation=dataclasses.replace(shown, tables=tables, charts=charts))
+
+
+def are_model_parameters(table: pd.DataFrame) -> pd.Series:
+    """Starting prices stand in `[model]` too, but they are the market's."""
+    return table["key"].str.startswith("model.") & ~table["key"].str.contains(r"\bspot\b")
 
 
 def _table(result: Result) -> pd.DataFrame:
@@ -34,16 +47,18 @@ def _table(result: Result) -> pd.DataFrame:
     return table.assign(per_percent=table["mean"] * table["at"].abs() / 100)
 
 
-def _chart(table: pd.DataFrame) -> Chart:
+def _chart(title: str, table: pd.DataFrame) -> Chart:
     scalable = table[table["at"].abs() > 0]
     if scalable.empty:
         rows, label = table.assign(size=table["mean"], error=table["stderr"]), "Change for one unit of the input"
     else:
         rows = scalable.assign(size=scalable["per_percent"], error=scalable["stderr"] * scalable["at"].abs() / 100)
-        label = "Change in the result when the input rises by 1% of its size"
+        label = "Change when the input rises by 1% of its size"
+    units = table["unit"].str.extract("^(.+?) per ")[0].dropna().unique()
+    label += f" ({units[0]})" if len(units) == 1 and not scalable.empty else ""
     rows = rows.sort_values("size", key=np.abs, ascending=False, kind="stable").head(_MOST_BARS)
     caption = "Whiskers are one standard error."
     if len(rows) < len(table):
-        caption += f" The {len(rows)} largest effects are drawn; the table has all {len(table)} Greeks."
+        caption += f" The {len(rows)} largest of {len(table)} are drawn; an input that is zero has no bar."
     bars = Bars(list(rows["key"]), rows["size"].to_numpy(), rows["error"].to_numpy(), horizontal=True)
-    return Chart("What moves the result", label, "", [bars], caption)
+    return Chart(title, label, "", [bars], caption)

@@ -3,6 +3,7 @@
 import importlib.metadata
 import json
 import platform
+import re
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +43,9 @@ def model_document(result: Result) -> dict[str, Any]:
 
 
 def as_json(document: dict[str, Any]) -> str:
-    return json.dumps(document, indent=2, allow_nan=False) + "\n"
+    text = json.dumps(document, indent=2, allow_nan=False)
+    # A list of numbers on one line. No string holds a line break, so none is touched.
+    return re.sub(r"\[\n([-+\d.e,\s]+)\]", lambda numbers: f"[{' '.join(numbers[1].split())}]", text) + "\n"
 
 
 def load_result(path: str | Path) -> dict[str, Any]:

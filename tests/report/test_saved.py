@@ -128,12 +128,10 @@ def test_too_many_paths_are_refused(case):
         save(run(case), "out", paths=10**9)
 
 
-def test_the_first_format_is_still_run():
-    assert len(list(STORED.glob("*/result.json"))) > 1
-    stored = load_result(STORED / "utilization")
-    with pytest.warns():
-        again = run("utilization", {"model": {"file": STORED / "utilization" / "model.json"}})
-    assert plain(again.model) == stored["model"]
+def test_stored_files_of_the_first_format_still_give_their_value(case):
+    value = load_result(STORED / "toy")["value"]["mean"]
+    assert run(STORED / "toy").value.mean == pytest.approx(value)
+    assert run(case, {"model.file": STORED / "toy" / "model.json", "data": None}).value.mean == pytest.approx(value)
 
 
 @pytest.mark.parametrize("folder", sorted(STORED.glob("*")), ids=lambda folder: folder.name)
