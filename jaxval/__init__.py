@@ -1,5 +1,10 @@
-"""Differentiable Monte Carlo valuation of energy assets."""
+"""Differentiable Monte Carlo valuation of energy assets.
 
-from jaxval._version import __version__
+The public names are those in `__init__.pyi`. Each is imported when first used, so the command starts without JAX.
+"""
 
-__all__ = ["__version__"]
+import lazy_loader as _lazy_loader
+
+from jaxval._version import __version__ as __version__
+
+__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

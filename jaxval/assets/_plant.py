@@ -35,7 +35,7 @@ class Volumes(NamedTuple):
 class Plant(eqx.Module):
     """Idle, starting or running in each hour. It begins idle and cold.
 
-    `efficiency` is one share, or a pair (at minimum load, at maximum load) between which it is linear.
+    `efficiency` is one share, or a pair (at minimum load, at maximum load) between which fuel is linear in output.
     `carbon_intensity` is in tonnes per MWh of gas, and `variable_cost` per MWh of power. Under a ramp limit, a run
     begins and ends at no more than the larger of `min_mw` and one hour's ramp.
     """
@@ -109,11 +109,12 @@ class Plant(eqx.Module):
         above_min = (energy - self.min_mw) / jnp.where(span > 0, span, 1)
         # At the two limits the share is known, even where they coincide.
         share = jnp.where(layout.load[:, 2] == 0, layout.load[:, 1], above_min)
-        efficiency = jnp.where(layout.ramping, jnp.minimum(at_min, at_max), at_min + share * (at_max - at_min))
+        on_line = (1 - share) * self.min_mw / at_min + share * self.max_mw / at_max
+        fuel = jnp.where(layout.ramping, energy / jnp.minimum(at_min, at_max), on_line * layout.load.any(axis=1))
         heat = jnp.asarray(layout.heat) @ jnp.stack([start.fuel_mwh for start in self.starts])
         paid = jnp.asarray(layout.paid) @ jnp.stack([start.cost for start in self.starts])
         counts = (jnp.asarray(count.astype(np.float32), float) for count in (layout.starts, layout.stops))
-        return MoveTable.of(layout.source, layout.target, Volumes(energy, energy / efficiency + heat, paid, *counts))
+        return MoveTable.of(layout.source, layout.target, Volumes(energy, fuel + heat, paid, *counts))
 
     def fuel_price(self, prices: dict[str, Any]) -> Any:
         """The cost of burning a MWh of gas."""

@@ -58,7 +58,7 @@ class Layout(NamedTuple):
 
 
 def ramp_loads(min_mw: float, max_mw: float, ramp: float) -> Loads:
-    """An hour's profit is convex in output, so a best schedule is always a whole number of ramps from some limit."""
+    """An hour's profit is linear in output, so a best schedule is always a whole number of ramps from some limit."""
     sizes, slack = np.array([min_mw, max_mw, ramp]), 1e-9 * max_mw
     steps = math.floor(max_mw / ramp) + 1
     if (max_mw - min_mw) / ramp > MAX_STATES / 10:

@@ -55,7 +55,7 @@ class HistorySection(Section):
 
 
 class EfficiencySection(Section):
-    """MWh of power per MWh of gas. It is linear in output between the two loads."""
+    """MWh of power per MWh of gas. Between the two loads, the gas burnt is linear in output."""
 
     at_min: Efficiency
     """At minimum load."""
