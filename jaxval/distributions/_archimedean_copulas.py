@@ -1,4 +1,8 @@
-"""The Frank, Clayton and Gumbel copulas. Powers are taken in logarithms, so strong dependence cannot overflow."""
+"""The Frank, Clayton and Gumbel copulas. Powers are taken in logarithms, so strong dependence cannot overflow.
+
+The inverses `materialise` each logarithm and exponential: short passes keep a core's pipeline full, where one long
+chain waits on its own results, and what depends on v alone is then not repeated for every path.
+"""
 
 import math
 from typing import ClassVar
@@ -8,6 +12,7 @@ import jax.numpy as jnp
 from jax.nn import sigmoid, softplus
 from jaxtyping import Array, ArrayLike
 
+from jaxval._fusion import materialise
 from jaxval.distributions._copula import Copula, inside
 
 # Halley's steps that solve Gumbel's conditional to float32's last digits, from the worst start.
@@ -34,8 +39,8 @@ class FrankCopula(Copula):
     def inverse_conditional(self, probability: ArrayLike, v: ArrayLike) -> Array:
         theta, v = self._as_positive(v)
         odds_against = (1 - inside(probability)) / inside(probability)
-        u = softplus(_log1mexp(theta) + theta * v - jnp.log(odds_against + jnp.exp(-theta * (1 - v)))) / theta
-        return jnp.minimum(u, 1)
+        lead, floor = materialise((_log1mexp(theta) + theta * v, jnp.exp(-theta * (1 - v))))
+        return jnp.minimum(_softplus(lead - jnp.log(odds_against + floor)) / theta, 1)
 
     @staticmethod
     def kendall_tau(parameter: float) -> float:
@@ -76,8 +81,8 @@ class ClaytonCopula(Copula):
 
     def inverse_conditional(self, probability: ArrayLike, v: ArrayLike) -> Array:
         theta = self.parameter
-        excess = -jnp.log(inside(probability)) * (theta / (1 + theta))
-        return jnp.exp(-softplus(jnp.log(jnp.expm1(excess)) - theta * jnp.log(inside(v))) / theta)
+        y, excess = materialise((-jnp.log(inside(v)), -jnp.log(inside(probability)) * (theta / (1 + theta))))
+        return jnp.exp(-materialise(_softplus(jnp.log(materialise(jnp.expm1(excess))) + theta * y)) / theta)
 
     @staticmethod
     def kendall_tau(parameter: float) -> float:
@@ -112,9 +117,11 @@ class GumbelCopula(Copula):
         return jnp.exp(-y * jnp.expm1(growth) - (self.parameter - 1) * growth)
 
     def inverse_conditional(self, probability: ArrayLike, v: ArrayLike) -> Array:
-        theta, y = self.parameter, -jnp.log(inside(v))
-        growth = _solve_growth(y, jnp.asarray(theta - 1, y.dtype), -jnp.log(inside(probability)))
-        return jnp.exp(-y * jnp.exp(growth + _log1mexp(theta * growth) / theta))
+        theta = self.parameter
+        y, target = -_log(inside(v)), -_log(inside(probability))
+        growth = materialise(_solve_growth(y, jnp.asarray(theta - 1, y.dtype), target))
+        rest = _log(materialise(-jnp.expm1(-theta * growth)))
+        return jnp.exp(-y * materialise(jnp.exp(growth + rest / theta)))
 
     @staticmethod
     def kendall_tau(parameter: float) -> float:
@@ -146,6 +153,22 @@ def _solve_growth_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -
     (y, excess, _), growth = primals, _solve_growth(*primals)
     change = tangents[2] - jnp.expm1(growth) * tangents[0] - growth * tangents[1]
     return growth, change / (y * jnp.exp(growth) + excess)
+
+
+def _log(x: Array) -> Array:
+    """The logarithm of a number in float32's range. XLA's float64 one is not vectorised, so float32's is refined."""
+    rough = materialise(jnp.log(x.astype(jnp.float32)))
+    if x.dtype == jnp.float32:
+        return rough
+    start = jax.lax.stop_gradient(rough).astype(x.dtype)
+    miss = x * jnp.exp(-start) - 1
+    return materialise(start + miss * (1 - miss / 2))
+
+
+def _softplus(x: Array) -> Array:
+    """log(1 + exp(x)) in two passes. Beyond 40 it is x to the last digit, and exp would soon overflow."""
+    x = materialise(x)
+    return jnp.where(x > 40, x, jnp.log1p(materialise(jnp.exp(jnp.minimum(x, 40)))))
 
 
 def _log1mexp(x: Array) -> Array:

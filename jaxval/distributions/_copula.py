@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxval._fusion import materialise
+
 
 class Copula(eqx.Module):
     """The joint law of two uniform numbers U and V. Its functions broadcast over u and v, and are finite on [0, 1]."""
@@ -42,7 +44,7 @@ class Copula(eqx.Module):
 
     def draw(self, score: ArrayLike, v: ArrayLike) -> Array:
         """U given V = v, from a standard normal number."""
-        return self.inverse_conditional(normal_cdf(score), v)
+        return self.inverse_conditional(materialise(normal_cdf(score)), v)
 
     @classmethod
     def parameter_at(cls, kendall_tau: float) -> float:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike
 
+from jaxval._fusion import materialise
 from jaxval.distributions._copula import Copula, inside, normal_cdf
 from jaxval.distributions._student_t import StudentT, student_t, student_t_log_density
 
@@ -15,7 +16,7 @@ class _Elliptical(Copula):
     bounds: ClassVar[tuple[float, float]] = (-0.9995, 0.9995)
 
     def inverse_conditional(self, probability: ArrayLike, v: ArrayLike) -> Array:
-        return self.draw(ndtri(inside(probability)), v)
+        return self.draw(materialise(ndtri(inside(probability))), v)
 
     @staticmethod
     def kendall_tau(parameter: float) -> float:
@@ -37,7 +38,7 @@ class GaussianCopula(_Elliptical):
         return normal_cdf((ndtri(inside(u)) - self.parameter * ndtri(inside(v))) / self._unexplained)
 
     def draw(self, score: ArrayLike, v: ArrayLike) -> Array:
-        return normal_cdf(self.parameter * ndtri(inside(v)) + self._unexplained * score)
+        return normal_cdf(materialise(self.parameter * ndtri(inside(v))) + self._unexplained * score)
 
 
 class StudentCopula(_Elliptical):
@@ -62,7 +63,7 @@ class StudentCopula(_Elliptical):
 
     def draw(self, score: ArrayLike, v: ArrayLike) -> Array:
         centre, scale = self._given(v)
-        return self.margin.cdf(centre + scale * self.given_one.from_score(score))
+        return self.margin.cdf(materialise(centre + scale * self.given_one.from_score(score)))
 
     def tail_dependence(self) -> tuple[float, float]:
         ratio = (1 - self.parameter) / (1 + self.parameter)
@@ -71,4 +72,4 @@ class StudentCopula(_Elliptical):
 
     def _given(self, v: ArrayLike) -> tuple[Array, Array]:
         nu, y = self.margin.degrees_of_freedom, self.margin.quantile(inside(v))
-        return self.parameter * y, self._unexplained * jnp.sqrt((nu + y**2) / (nu + 1))
+        return materialise((self.parameter * y, self._unexplained * jnp.sqrt((nu + y**2) / (nu + 1))))

@@ -13,6 +13,8 @@ import numpy as np
 from jax.scipy.special import gammaln, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxval._fusion import materialise
+
 # The polynomials reach to tails of 1e-18, and are held level beyond.
 _REACH = 9.0
 # They are polynomials in y / (y + _BEND), which spends their degrees where the law bends.
@@ -35,18 +37,18 @@ class StudentT(eqx.Module):
         # Signs go through `where`, not `abs`, and the square is kept off zero, so that the slope at 0 is right.
         size = jnp.where(x < 0, -x, x)
         square = jnp.maximum(x * x / nu, 1e-18)
-        depth = size * jnp.sqrt(jnp.log1p(square) / square)
+        depth = materialise(size * jnp.sqrt(materialise(jnp.log1p(square)) / square))
         tail = jnp.exp(-depth * depth / 2) * _evaluate(self.tail_ratio, depth)
         return jnp.where(x < 0, tail, 1 - tail)
 
     def quantile(self, probability: ArrayLike) -> Array:
-        return self.from_score(ndtri(probability))
+        return self.from_score(materialise(ndtri(probability)))
 
     def from_score(self, score: ArrayLike) -> Array:
         """The x with P(T <= x) = Phi(score): a standard normal number in, a t draw out."""
-        depth = score * _evaluate(self.depth_per_score, jnp.abs(score))
+        depth = materialise(score * _evaluate(self.depth_per_score, jnp.abs(score)))
         square = jnp.maximum(depth * depth / self.degrees_of_freedom, 1e-18)
-        return depth * jnp.sqrt(jnp.expm1(square) / square)
+        return depth * jnp.sqrt(materialise(jnp.expm1(square)) / square)
 
 
 @jax.jit
@@ -75,7 +77,9 @@ def student_t(degrees_of_freedom: ArrayLike) -> StudentT:
         [np.pad(np.polynomial.chebyshev.cheb2poly([0] * k + [1]), (0, degree - k)) for k in range(degree + 1)], axis=1
     )
     powers = jnp.matmul(to_powers, jnp.matmul(to_chebyshev, values, precision="highest"), precision="highest")
-    return StudentT(nu, powers[:, 0], powers[:, 1])
+    # Exactly a half at zero, so that the two tails meet.
+    at_zero = jnp.sum(powers[::2, 0]) - jnp.sum(powers[1::2, 0])
+    return StudentT(nu, powers[:, 0] / (2 * at_zero), powers[:, 1])
 
 
 def student_t_log_density(x: ArrayLike, degrees_of_freedom: ArrayLike) -> Array:

@@ -26,8 +26,9 @@ _FEWEST_PAIRS = 40
 # An hour of the day is night where its mean output is under this share of the best hour's.
 _NIGHT = 0.01
 _FEWEST_NIGHT_HOURS = 4
-# Ties are broken the same way in every run, so that a fit does not depend on the valuation's seed.
-_TIE_SEED = 0
+# Ties are broken the same way in every run, so that a fit does not depend on the valuation's seed. This one
+# is unlike any with which a user might have simulated the data.
+_TIE_SEED = 0x71E5B4EA
 
 
 class CopulaSection(Section):

@@ -49,16 +49,17 @@ class Market(eqx.Module):
 def earnings(market: Market, noise: Noise) -> dict[str, Array]:
     """One path's figures, with the axes (level, site), or (period, site) at level 0. Market value is Eq. 7."""
 
-    def day_sums(_: None, observed: tuple[Array, Array], real: Array) -> tuple[None, dict[str, Array]]:
-        price, output = observed
+    def add_day(totals: Any, observed: tuple[Array, Array], known: tuple[Array, Array]) -> tuple[Any, None]:
+        (monthly, square), (price, output), (month, real) = totals, observed, known
         negative = (price < 0).astype(price.dtype)
         # One product for every sum over the day's hours, since reductions are dear.
         weights = jnp.concatenate([price, price * negative, negative, jnp.ones_like(price[:1])])
         sums = weights @ jnp.concatenate([output, real[None]]).T
-        return None, {"sums": sums, "square": price[0] @ price[0]}
+        return (monthly.at[month].add(sums), square + price[0] @ price[0]), None
 
-    days = fold_path(market.process, noise, market.price.days, day_sums, inputs=market.price.real)[1]
-    monthly = jax.ops.segment_sum(days["sums"], market.price.month, np.shape(market.price.knots)[0])
+    price, levels = market.price, np.size(market.sweep) + 1
+    empty = jnp.zeros((np.shape(price.knots)[0], 3 * levels + 1, np.size(market.curtails) + 1)), jnp.zeros(())
+    (monthly, square), _ = fold_path(market.process, noise, price.days, add_day, empty, (price.month, price.real))
     # Each has the axes (month, level, site), with one last site that always produces 1 MW.
     sales, losses, negative = jnp.split(monthly[:, :-1], 3, axis=1)
     output, hours = monthly[:, -1, :-1], monthly[:, -1, -1]
@@ -68,7 +69,7 @@ def earnings(market: Market, noise: Noise) -> dict[str, Array]:
     period_revenue, period_output = market.periods @ revenue[:, 0], market.periods @ output
     return {
         "base_price": base_price,
-        "mean_square_price": days["square"].sum() / hours.sum(),
+        "mean_square_price": square / hours.sum(),
         "negative_hours": negative[..., -1].sum(axis=0),
         "output": output.sum(axis=0),
         "revenue": revenue.sum(axis=0),
