@@ -1,10 +1,12 @@
 """How a figure is spread over the paths."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from jaxval.engine._estimate import Estimate, sample_mean, sample_quantile
+from jaxval.engine._sampling import Sampling
 
 
 @dataclass(frozen=True)
@@ -22,3 +24,8 @@ class Distribution:
         std = np.sqrt(variance.mean)
         quantiles = (sample_quantile(draws, level, antithetic) for level in (0.1, 0.5, 0.9))
         return cls(Estimate(std, variance.stderr / (2 * std) if std else 0.0), *quantiles)
+
+
+def with_error(mean: Any, kept: np.ndarray, sampling: Sampling) -> Estimate:
+    """A mean over all the paths of `sampling`, with the error that the `kept` ones imply. Paths lie last."""
+    return Estimate(mean, sample_mean(kept, sampling.antithetic).stderr * np.sqrt(kept.shape[-1] / sampling.paths))

@@ -17,13 +17,13 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxval._precision import working_in
 from jaxval.engine._asset import Asset, MoveTable
 from jaxval.engine._basis import Powers
-from jaxval.engine._estimate import Estimate, sample_mean
+from jaxval.engine._estimate import Estimate
 from jaxval.engine._forward import Model
 from jaxval.engine._policy import Policy
 from jaxval.engine._value import value_policy
 from jaxval.processes._anchored import by_name
 from jaxval.studies._charts import Chart, Histogram
-from jaxval.studies._distribution import Distribution
+from jaxval.studies._distribution import Distribution, with_error
 from jaxval.studies._forwards import Anchoring, Parameters, delta_unit
 
 
@@ -108,11 +108,10 @@ def hedge(
     samples = {name: draws[..., :kept] for name, draws in samples.items()}
     net = {name: samples[name] - draws[..., :kept] for name, draws in sold.samples.items()}
 
-    def with_net_error(mean: Any, name: str) -> Estimate:
-        return Estimate(mean, sample_mean(net[name], sampling.antithetic).stderr * np.sqrt(kept / sampling.paths))
-
-    greeks |= {name: with_net_error(greeks[name].mean - slope.mean, name) for name, slope in sold.greeks.items()}
-    value, cash = with_net_error(valuation.value.mean, "cash"), net.pop("cash") + strikes
+    for name, slope in sold.greeks.items():
+        greeks[name] = with_error(greeks[name].mean - slope.mean, net[name], sampling)
+    cash = net.pop("cash") + strikes
+    value = with_error(valuation.value.mean, cash, sampling)
     chart = Chart(
         "Cash flow with and without the hedge",
         f"Present value ({currency})",

@@ -1,0 +1,1 @@
+"""The battery study: what storage earns from the day-ahead market."""

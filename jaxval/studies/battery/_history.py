@@ -1,0 +1,49 @@
+"""The best schedule on known prices."""
+
+import numpy as np
+import pandas as pd
+
+from jaxval._errors import InputError
+from jaxval._fusion import run_compiled
+from jaxval._precision import to_working, working_in
+from jaxval._progress import report_progress
+from jaxval.assets._battery import Battery
+from jaxval.data._load import load_aligned
+from jaxval.engine._estimate import Estimate
+from jaxval.engine._policy import best_schedule
+from jaxval.studies._hourly_views import discount_factors, known_periods, months_of
+from jaxval.studies.battery._case import BatteryCase
+from jaxval.studies.battery._result import BatteryFigures, schedule_table, totals
+
+
+def best_trades(battery: Battery, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The MWh bought and sold in each real period, knowing all `prices`, which have the axes (day, slot)."""
+    with working_in("float64"):
+        moves = np.asarray(run_compiled(best_schedule, *to_working((battery, prices[..., None]))).moves)
+    return battery.trades(moves[..., 0])
+
+
+def on_history(case: BatteryCase) -> tuple[BatteryFigures, pd.DataFrame]:
+    """The figures, and the schedule behind them."""
+    frame = load_aligned({"price": (case.data.price, "data.price", "price")}, case.data)
+    day, hours = known_periods(frame, case.data)
+    if hours >= 24:
+        raise InputError("data.price: a battery earns within the day. Give hourly or 15-minute prices, not daily ones.")
+    report_progress("Finding the best schedule")
+    periods, spec, rate = np.bincount(day), case.battery, case.valuation.rate
+    real = np.arange(periods.max()) < periods[:, None]
+    prices = np.zeros(real.shape)
+    prices[real] = frame["price"]
+    grid = case.grid(hours, periods.max())
+    bought, sold = best_trades(Battery.on(grid, spec.round_trip_efficiency, real, spec.cycle_cost, rate), prices)
+    schedule, discount = schedule_table(spec, frame["price"], hours, (bought, sold)), discount_factors(rate, day)
+    cash = schedule["cash_flow"].to_numpy() * discount
+    greeks = {"battery.cycle_cost": Estimate(-discount @ sold), "valuation.rate": Estimate(-cash @ (day + 1) / 365)}
+    months, within = months_of(frame.index)
+    figures = BatteryFigures(
+        value=Estimate(cash.sum()),
+        months=dict(zip(months, map(Estimate, within @ cash), strict=True)),
+        greeks=greeks if case.valuation.greeks else None,
+        **totals(spec, grid, Estimate(bought.sum()), Estimate(sold.sum())),
+    )
+    return figures, schedule
