@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxval._fusion import materialise
 from jaxval.assets._power_curve import PowerCurve
 
 HOURS_A_DAY = 24
@@ -51,7 +52,7 @@ class NoisyCurve(eqx.Module):
 
     @classmethod
     def spline(cls, ordinates: ArrayLike, speed_range: ArrayLike, noise: ArrayLike, capacity_mwh: ArrayLike) -> Self:
-        """The natural cubic spline through `ordinates`, at evenly spaced knots from one end of the range to the other."""
+        """The natural cubic spline through `ordinates`, at knots spread evenly over `speed_range`."""
         ordinates = jnp.asarray(ordinates)
         low, high = jnp.asarray(speed_range)
         value, slope, *cubics = (jnp.asarray(_cubic_terms(len(ordinates))) * ordinates).sum(axis=1)
@@ -72,7 +73,7 @@ class NoisyCurve(eqx.Module):
         log_output = constant + place * (linear + place * (square + place * cube)) + self.noise * shock
         for knot, kink in enumerate(kinks, start=1):
             log_output += kink * jnp.maximum(place - knot, 0) ** 3
-        return jnp.clip(jnp.exp(log_output) - 1, 0, self.capacity_mwh)
+        return jnp.clip(jnp.exp(materialise(log_output)) - 1, 0, self.capacity_mwh)
 
 
 class RatedCurve(eqx.Module):

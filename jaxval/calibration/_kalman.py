@@ -1,4 +1,4 @@
-"""The Kalman filter of a log price that is the sum of an autoregression and a random walk (Schwartz and Smith, 2000)."""
+"""The Kalman filter of a log price: an autoregression plus a random walk (Schwartz and Smith, 2000)."""
 
 from typing import NamedTuple
 

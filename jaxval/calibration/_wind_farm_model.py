@@ -19,12 +19,12 @@ from jaxval.processes._two_factor_price import DAYS_A_YEAR
 class Products(NamedTuple):
     """All that a normal regression needs of its rows: their number and the sums of their products."""
 
-    count: Float[ArrayLike, ""]
+    rows: Float[ArrayLike, ""]
     sums: Float[ArrayLike, "column column"]
 
     def log_likelihood(self, weights: Array, noise: ArrayLike) -> Array:
         """Of residuals that are the rows times `weights`."""
-        return -self.count * jnp.log(noise) - weights @ self.sums @ weights / (2 * noise**2)
+        return -self.rows * jnp.log(noise) - weights @ self.sums @ weights / (2 * noise**2)
 
 
 class Prices(NamedTuple):
@@ -34,7 +34,7 @@ class Prices(NamedTuple):
     # Seven weekdays, then the yearly sine and cosine.
     calendar: Float[ArrayLike, "day 9"]
     gaps: Float[ArrayLike, " day-1"]
-    count: Int[ArrayLike, ""]
+    days: Int[ArrayLike, ""]
     # The part of the shifted price that is price. The long-term factor moves that part alone.
     share: Float[ArrayLike, ""]
 
@@ -109,7 +109,7 @@ def _price(data: Observations, prices: Prices) -> None:
         "price.long_volatility": _volatility(data, "price.long_volatility", "long_volatility"),
     }
     factors, filtered = filter_prices(prices, parameters)
-    observed = jnp.arange(len(filtered.surprise)) < prices.count - 1
+    observed = jnp.arange(len(filtered.surprise)) < prices.days - 1
     numpyro.factor("price", jnp.where(observed, filtered.log_density, 0).sum())
 
     # The last price fixes the sum of the factors; how it splits is one more uncertain number.
@@ -117,12 +117,10 @@ def _price(data: Observations, prices: Prices) -> None:
     if "price.short_term" in data.given:
         short_term = data.given["price.short_term"]
     else:
-        spread = jnp.sqrt(jnp.maximum(filtered.short_variance[prices.count - 2], 0))
-        short_term = numpyro.deterministic("price.short_term", filtered.short_mean[prices.count - 2] + spread * split)
+        spread = jnp.sqrt(jnp.maximum(filtered.short_variance[prices.days - 2], 0))
+        short_term = numpyro.deterministic("price.short_term", filtered.short_mean[prices.days - 2] + spread * split)
     if "price.level" not in data.given:
-        numpyro.deterministic(
-            "price.level", jnp.exp(factors[prices.count - 1] - short_term) - data.given["price.shift"]
-        )
+        numpyro.deterministic("price.level", jnp.exp(factors[prices.days - 1] - short_term) - data.given["price.shift"])
 
 
 def filter_prices(prices: Prices, parameters: dict[str, Any]) -> tuple[Array, Filtered]:

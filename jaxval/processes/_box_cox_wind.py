@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxval._fusion import materialise
 from jaxval.processes._process import Process
 from jaxval.processes._yearly_cycle import yearly_cycle
 
@@ -66,5 +67,6 @@ class BoxCoxWind(Process):
         anomaly, terms = state
         anomaly = self.persistence * anomaly + self.volatility * noise[0]
         raised = terms.mean + terms.sine * inputs[0] + terms.cosine * inputs[1] + terms.power * anomaly
-        speed = jnp.exp(terms.root * jnp.log(jnp.clip(raised, terms.low, terms.high))) - CALM_OFFSET
-        return (anomaly, terms), jnp.maximum(speed, 0)
+        # Short kernels overlap their paths in the processor; one long chain of logs and powers does not.
+        logged = materialise(jnp.log(materialise(jnp.clip(raised, terms.low, terms.high))))
+        return (anomaly, terms), materialise(jnp.maximum(jnp.exp(terms.root * logged) - CALM_OFFSET, 0))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxval._fusion import materialise
 from jaxval.processes._process import Process
 from jaxval.processes._yearly_cycle import yearly_cycle
 
@@ -86,7 +87,7 @@ class TwoFactorPrice(Process):
         log_growth = state.long + self.drift * inputs.years
         sine, cosine = state.seasonality
         season = jax.lax.select_n(inputs.weekday, *state.weekday) + sine * inputs.cycle[0] + cosine * inputs.cycle[1]
-        swung = jnp.exp(log_growth + season + state.short)
+        swung = jnp.exp(materialise(log_growth + season + state.short))
         if self.shift is None:
             return state, self.level * swung
         return state, (self.level + self.shift) * swung - self.shift * jnp.exp(log_growth)

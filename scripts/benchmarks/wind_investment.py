@@ -117,7 +117,8 @@ def run(scale: float = 1.0) -> list[Row]:
     work = f"Wind investment, {paths:,} paths of {YEARS} years"
     detail = (
         f"{our_day:.1f} ns a path-day in float32 on all cores, with {len(COSTS)} options fitted and valued, "
-        f"against {their_day:.0f} ns in float64 on one thread for revenue alone; {ours.warm_up:.0f} s to compile"
+        f"against {their_day:.0f} ns in float64 on one thread for revenue alone, with the paper's four shocks "
+        f"a day where the innovations form needs three; {ours.warm_up:.0f} s to compile"
     )
     return [
         Row(work, "vectorised NumPy", their_day / our_day, at_least=8, detail=detail),

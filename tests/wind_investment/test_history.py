@@ -93,7 +93,7 @@ def test_impossible_data_is_refused(data, words):
 @pytest.mark.parametrize(
     ("data", "words"),
     [
-        ({"output": POWER.mask(HOURS == HOURS[7], 2.6)}, "above the capacity"),
+        ({"output": POWER.mask(HOURS[7] == HOURS, 2.6)}, "above the capacity"),
         ({"wind_speed": 1.94 * SPEED}, "8 to 11 m/s"),
         ({"output": POWER.shift(20, freq="D")}, "correlation of only"),
         ({"price": PRICE / 1000}, "Check its unit"),

@@ -109,7 +109,7 @@ class Valuation(SamplingSection):
 
 
 class WindInvestmentCase(Case):
-    data: WindData = WindData()
+    data: WindData = Field(default_factory=lambda: WindData.model_validate({}))
     farm: Farm
     model: ModelSection = ModelSection()
     priors: PriorsSection = PriorsSection()

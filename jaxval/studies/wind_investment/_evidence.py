@@ -23,13 +23,13 @@ _FEWEST_TEST_DAYS = 30
 
 def transformed(history: History, parameters: Parameters) -> dict[str, pd.Series]:
     """Each daily series, and the same on the scale on which it is modelled."""
-    series = {}
+    series: dict[str, pd.Series] = {}
     if history.wind is not None:
         series |= {"wind": history.wind, "box_cox_wind": transformed_wind(history.wind, parameters["wind.box_cox"])}
     if history.output is not None:
         series |= {"output": history.output, "log_output": np.log1p(history.output)}
     if history.price is not None:
-        shift = parameters["price.shift"]
+        shift = float(parameters["price.shift"])
         # A model that is given need not admit the history's prices.
         with collect_warnings():
             shift = shift if history.price.min() + shift > 0 else price_shift(history.price, None)
@@ -79,10 +79,13 @@ def _score(case: WindInvestmentCase, history: History, fitted: Fitted, test: pd.
     assert history.wind is not None and history.output is not None
     start = test.index[0]
     years_apart, prices = _matching_prices(history.price, test.index)
+    earlier_prices = history.price
+    if history.price is not None and prices is not None:
+        earlier_prices = history.price[history.price.index < prices.index[0]]
     before = History(
         history.wind[history.wind.index < start],
         history.output[history.output.index < start],
-        history.price if prices is None else history.price[history.price.index < prices.index[0]],
+        earlier_prices,
     )
     with collect_warnings():
         given = constants(before, fitted.parts, case.model.parameters)
@@ -112,7 +115,7 @@ def _score(case: WindInvestmentCase, history: History, fitted: Fitted, test: pd.
     actual, scores = test.output.to_numpy(), {}
     for name, paths, converted in zip(fitted.conversions, outputs, given_wind, strict=True):
         revenue = None
-        if price_paths is not None:
+        if price_paths is not None and prices is not None:
             priced = prices.notna().to_numpy()
             revenue = _both((paths[ahead] * price_paths)[priced], (actual * prices.to_numpy())[priced])
         scores[name] = Forecast(

@@ -46,7 +46,7 @@ _NO_WIND_LIMIT = 50.0
 class Fitted:
     model: ModelSection
     # The conversions that the model can simulate, the chosen one first.
-    conversions: tuple[ConversionName, ...]
+    conversions: tuple[str, ...]
     # The parts in which something was fitted.
     parts: list[str] = field(default_factory=list)
     mode: Mode | None = None
@@ -72,11 +72,12 @@ def fit(case: WindInvestmentCase, history: History) -> Fitted:
             deviations |= deviations_from(centre, {key: posterior.draws[key][kept] for key in keys})
         parameters |= centre
     require_stationary(parameters, deviations)
-    today = case.model.today or (history.price.index[-1].date() if history.price is not None else None)
+    last_price = None if history.price is None else history.price.index[-1].date()
+    today = case.model.today or last_price
     if today is None:
         raise InputError("model.today: with no data.price, the day of the first decision is unknown. Add it.")
-    if "price" in parts and "price.level" not in given and history.price.index[-1].date() != today:
-        warn(f"The price level is that of {history.price.index[-1]:%Y-%m-%d}, the last price, and not of model.today.")
+    if "price" in parts and "price.level" not in given and last_price != today:
+        warn(f"The price level is that of {last_price}, the last price, and not of model.today.")
     defaults, common_days = _remaining(case, history, parameters, today)
     model = case.model.with_parameters(defaults | parameters, deviations, today)
     return Fitted(model, conversions, parts, mode, posterior, common_days)

@@ -139,7 +139,7 @@ class ModelSection(Section):
     """The polynomial conversion."""
     price: PriceModel | None = None
     """The price process."""
-    deviations: dict[str, list[float] | list[list[float]]] | None = Field(None, repr=False)
+    deviations: dict[str, list[float] | list[list[float]]] | None = Field(default=None, repr=False)
     """How each posterior draw differs from the values above, by key such as "wind.level": as a share for levels,
     volatilities and noise, and otherwise as an amount. A vector has a list of draws for each of its numbers."""
 

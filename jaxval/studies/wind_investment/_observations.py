@@ -1,5 +1,7 @@
 """A history as the likelihood needs it, the constants that it implies, and a first guess at every parameter."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -11,7 +13,7 @@ from jaxval.processes._box_cox_wind import CALM_OFFSET, to_box_cox
 from jaxval.processes._seasonality import day_numbers, fourier_terms, weekday_terms
 from jaxval.processes._yearly_cycle import YEAR
 from jaxval.studies.wind_investment._history import History
-from jaxval.studies.wind_investment._model import Parameters
+from jaxval.studies.wind_investment._model import PARTS, Parameters
 from jaxval.studies.wind_investment._priors import PriorsSection
 
 _PADDING = 128
@@ -59,7 +61,8 @@ def observations(
 ) -> tuple[Observations, Guesses]:
     """`given` must hold the `constants`. Prices are padded to at least `price_rows`."""
     pairs = priors.pairs(0 if history.price is None else len(history.price))
-    data, guesses = dict.fromkeys(("wind", "spline", "polynomial", "price")), {}
+    data: dict[str, Any] = dict.fromkeys(PARTS)
+    guesses: Guesses = {}
     if "wind" in parts:
         data["wind"], guesses = _wind(history.wind, given)
     for curve in sorted({"spline", "polynomial"} & set(parts)):
@@ -100,7 +103,7 @@ def prices(price: pd.Series, shift: float, rows: int = 0) -> Prices:
         logs=np.pad(np.log(price.to_numpy() + shift), (0, spare), "edge"),
         calendar=np.pad(np.hstack([weekday_terms(days), fourier_terms(days, [YEAR])]), ((0, spare), (0, 0)), "edge"),
         gaps=np.pad(np.diff(days).astype(float), (0, spare), constant_values=1),
-        count=np.asarray(count),
+        days=np.asarray(count),
         share=np.asarray(price.median() / (price.median() + shift)),
     )
 
@@ -142,7 +145,7 @@ def _curve(name: str, pairs: pd.DataFrame, given: Parameters, knots: int) -> tup
 
 
 def _price_guesses(data: Prices) -> Guesses:
-    count = int(data.count)
+    count = np.asarray(data.days).item()
     slopes, residuals = _regress(np.asarray(data.calendar)[:count], np.asarray(data.logs)[:count])
     persistence, volatility = _autoregression(residuals)
     return {

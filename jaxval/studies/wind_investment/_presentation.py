@@ -1,6 +1,7 @@
 """The study's headlines, assumptions and tables."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -110,13 +111,13 @@ def _assumptions(case: WindInvestmentCase, fitted: Fitted, diagnostics: Diagnost
     return lines
 
 
-def _cells(**figures: Estimate | None) -> dict[str, float]:
+def _cells(**figures: Estimate | None) -> dict[str, Any]:
     given = {name: figure for name, figure in figures.items() if figure is not None}
     return {key: x for name, one in given.items() for key, x in ((name, one.mean), (f"{name}_stderr", one.stderr))}
 
 
 def _value_tables(appraisals: dict[str, Appraisal], options: list[Option]) -> dict[str, pd.DataFrame]:
-    def option_row(option: Option) -> dict[str, object]:
+    def option_row(option: Option) -> dict[str, Any]:
         figures = _cells(
             npv=option.npv, value=option.value, waiting_value=option.waiting_value, upper_bound=option.upper_bound
         )
@@ -145,7 +146,7 @@ def _value_tables(appraisals: dict[str, Appraisal], options: list[Option]) -> di
 
 
 def _evidence_tables(fitted: Fitted, diagnostics: Diagnostics) -> dict[str, pd.DataFrame]:
-    rows: dict[str, list[dict[str, object]]] = {"statistics": [], "unit_root": [], "forecasts": [], "posterior": []}
+    rows: dict[str, list[dict[str, Any]]] = {"statistics": [], "unit_root": [], "forecasts": [], "posterior": []}
     for name, description in diagnostics.statistics.items():
         cells = dataclasses.asdict(description)
         lags = {f"lag_{lag}": value for lag, value in enumerate(cells.pop("autocorrelation"), start=1)}

@@ -22,17 +22,17 @@ from jaxval.studies.wind_investment._model import ModelSection, deviate
 
 
 class Day(NamedTuple):
-    speed: Array
-    price: Array
+    speed: Any
+    price: Any
     # In MWh, under each conversion.
-    outputs: tuple[Array, ...]
+    outputs: tuple[Any, ...]
 
 
 class Turbine(Process):
     """Daily wind, price and output. Each path starts by choosing one posterior draw of all the parameters."""
 
     parameters: dict[str, Any]
-    deviations: dict[str, Float[ArrayLike, "*number draw"]]
+    deviations: dict[str, Float[np.ndarray, "*number draw"]]
     today: Int[ArrayLike, ""]
     capacity_mwh: Float[ArrayLike, ""]
     curve: PowerCurve | None
@@ -45,7 +45,8 @@ class Turbine(Process):
             # Without it the price takes one exponential a day, not two.
             del parameters["price.shift"]
         curve = farm.power_curve.curve if farm.power_curve else None
-        return cls(parameters, model.draws, day_numbers(model.today), farm.turbine_mw * HOURS_A_DAY, curve, conversions)
+        today = day_numbers(np.datetime64(model.today))
+        return cls(parameters, model.draws, today, farm.turbine_mw * HOURS_A_DAY, curve, conversions)
 
     @property
     def noise_size(self) -> int:
@@ -112,9 +113,10 @@ def simulate_days(
 def convert(turbine: Turbine, speeds: np.ndarray, shocks: np.ndarray) -> list[np.ndarray]:
     """The output under each conversion at the central parameters. `speeds` and `shocks` broadcast together."""
     with working_in("float32"):
-        return to_numpy(_convert(*to_working((turbine, *np.broadcast_arrays(speeds, shocks)))))
+        outputs = _convert(to_working(turbine), *to_working(np.broadcast_arrays(speeds, shocks)))
+        return [np.asarray(output) for output in outputs]
 
 
 @eqx.filter_jit
-def _convert(turbine: Turbine, speeds: Array, shocks: Array) -> list[Array]:
+def _convert(turbine: Turbine, speeds: ArrayLike, shocks: ArrayLike) -> list[Array]:
     return [turbine.conversion(name, turbine.parameters)(speeds, shocks) for name in turbine.conversions]

@@ -38,8 +38,8 @@ class YearlyFarm(Process):
     """
 
     turbine: Turbine
-    turbines: Float[ArrayLike, ""]
-    rate: Float[ArrayLike, ""]
+    turbines: float | Array
+    rate: float | Array
     minimum_price: Float[ArrayLike, ""] | None
     basis: str = eqx.field(static=True, default="state")
 
