@@ -36,7 +36,11 @@ def table_of_text(content: bytes) -> Table:
     rewrites: list[Callable[[str], str]] = [str, _unwrapped, _spaces_as_tabs]
     for rewrite in rewrites:
         lines = rewrite(head).split("\n", HEAD_ROWS)[:HEAD_ROWS]
-        found = [reading for separator in _frequent(lines) if (reading := _try(lines, separator))]
+        found = []
+        for reading in filter(None, (_try(lines, separator) for separator in _frequent(lines))):
+            found.append(reading)
+            if reading[0].score > (True, len(lines) // 2):
+                break
         if found:
             header, separator, first_line, width = max(found, key=lambda reading: reading[0].score)
             columns = _columns(rewrite(text), separator, first_line, width, header, rewrite is _spaces_as_tabs)
