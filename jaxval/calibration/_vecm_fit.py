@@ -1,5 +1,8 @@
 """From a history of daily prices to a cointegrated process, in the stages of the gas-plant thesis's Section 3."""
 
+# Modules convert lists and NumPy arrays to their fields' types, which mypy cannot see.
+# mypy: disable-error-code="arg-type"
+
 import dataclasses
 import datetime
 from collections.abc import Collection, Mapping, Sequence
@@ -19,6 +22,7 @@ from jaxval.calibration._shock_fits import ShockFit, fit_shocks
 from jaxval.calibration._vecm_history import (
     LEAST_DAYS,
     checked_prices,
+    days_since,
     displacements,
     fit_seasons,
     last_changes,
@@ -28,7 +32,7 @@ from jaxval.calibration._vecm_kinds import SHOCKS, VOLATILITIES, ShockKind, Vola
 from jaxval.calibration._vecm_mean import fit_mean
 from jaxval.calibration._vecm_tests import JOINT, Stationarity, arch_tests, normality_tests, stationarity
 from jaxval.calibration._volatility_fits import VolatilityFit, fit_volatilities
-from jaxval.processes._seasonality import day_numbers, fourier_terms
+from jaxval.processes._seasonality import fourier_terms
 from jaxval.processes._vecm import EPOCH, PRICE_CAP, Vecm
 
 _MEAN = ("alpha", "beta", "equilibrium", "short_run")
@@ -111,7 +115,7 @@ def fit_vecm(
     seasonal = set(names) - {"carbon"} if seasonal_prices is None else seasonal_prices
     known = given.get("seasonal", {}) if seasonality else {}
     seasons = fit_seasons(logs, seasonality, seasonal, seasonal_origin, known, drop_insignificant, reasons)
-    terms = fourier_terms(day_numbers(prices.index) - day_numbers(seasonal_origin), seasons.periods)
+    terms = fourier_terms(days_since(seasonal_origin, prices.index), seasons.periods)
     adjusted = logs - terms @ seasons.coefficients.T
     mean = fit_mean(
         adjusted,

@@ -51,6 +51,10 @@ def checked_prices(prices: pd.DataFrame) -> pd.DataFrame:
     return prices
 
 
+def days_since(origin: datetime.date, days: pd.Index) -> np.ndarray:
+    return day_numbers(days) - day_numbers(np.datetime64(origin))
+
+
 def require_days(days: int, needed: float, what: str) -> None:
     if days < needed:
         raise FitError(
@@ -93,7 +97,7 @@ def fit_seasons(
     reasons: list[str],
 ) -> Seasons:
     """With no `periods`, those of the year, the half and the quarter that are significant for some price."""
-    days, names = day_numbers(logs.index) - day_numbers(origin), list(logs.columns)
+    days, names = days_since(origin, logs.index), list(logs.columns)
     fitted = [i for i, name in enumerate(names) if name in seasonal_prices and name not in given]
 
     def restrictions(count: int) -> np.ndarray:
@@ -131,7 +135,7 @@ def adjusted_logs(process: Vecm, prices: pd.DataFrame) -> pd.DataFrame:
     logs = np.log(prices + displacements(prices, dict(zip(process.names, shifts, strict=True))))
     if not process.seasonality:
         return logs
-    terms = fourier_terms(day_numbers(prices.index) - day_numbers(process.seasonal_origin), process.seasonality)
+    terms = fourier_terms(days_since(process.seasonal_origin, prices.index), process.seasonality)
     return logs - terms @ np.asarray(process.seasonal).T
 
 

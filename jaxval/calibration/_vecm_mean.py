@@ -14,7 +14,7 @@ from jaxval.calibration._error_correction import Coefficients, ErrorCorrection, 
 from jaxval.calibration._johansen import Regression, TraceTest, gaussian_log_likelihood, trace_tests, unexplained
 from jaxval.calibration._likelihood import flatten, unflatten
 from jaxval.calibration._model_choice import SIGNIFICANCE, Candidate, Criterion, Uncertainty, ranked, wald
-from jaxval.calibration._vecm_history import require_days
+from jaxval.calibration._vecm_history import days_since, require_days
 from jaxval.processes._seasonality import day_numbers, weekday_terms
 
 _MOST_LAGS = 14
@@ -90,7 +90,7 @@ def _week(days: pd.DatetimeIndex, weekday_break: datetime.date | None) -> tuple[
     indicators = weekday_terms(day_numbers(days))
     if weekday_break is None:
         return indicators @ _CONTRASTS, indicators
-    later = (day_numbers(days) >= day_numbers(weekday_break))[:, None]
+    later = (days_since(weekday_break, days) >= 0)[:, None]
     if min(later.sum(), (~later).sum()) < 56:
         raise InputError(
             f"weekday_break is {weekday_break}, but needs eight weeks on each side within the history, which runs "

@@ -20,7 +20,7 @@ from jaxval.calibration._garch import best_of, fit_garch, unless_held, weight_an
 from jaxval.calibration._likelihood import maximum_likelihood
 from jaxval.calibration._model_choice import Candidate, Uncertainty
 from jaxval.calibration._vecm_kinds import WINDOW, build_volatility
-from jaxval.distributions._shocks import solve_lower
+from jaxval.calibration._volatility_likelihoods import bekk_log_density, dcc_data, dcc_log_density
 from jaxval.processes._volatility import VARIANCE_CAP, Volatility
 
 _NO_CAP = 1e30
@@ -72,7 +72,7 @@ def filter_volatility(model: Volatility, residuals: np.ndarray) -> tuple[Float[n
 
 
 @eqx.filter_jit
-def _filter(model: Volatility, residuals: Array) -> tuple[Any, Any]:
+def _filter(model: Volatility, residuals: Any) -> tuple[Any, Any]:
     model = model.prepare()
 
     def day(state: Any, residual: Array) -> tuple[Any, Any]:
@@ -80,13 +80,6 @@ def _filter(model: Volatility, residuals: Array) -> tuple[Any, Any]:
 
     state, rows = jax.lax.scan(day, model.init(), residuals)
     return rows, state
-
-
-def _log_density(parameters: dict[str, Array], data: dict[str, Any]) -> Array:
-    model = build_volatility(data["kind"], parameters | data["fixed"])
-    rows, _ = _filter(model, data["residuals"])
-    shocks = solve_lower(rows, data["residuals"])
-    return -sum(jnp.log(2 * np.pi * row[-1] ** 2) + z**2 for row, z in zip(rows, shocks, strict=True)) / 2
 
 
 def _finish(kind: str, estimates: _Estimates, residuals: np.ndarray, given: Mapping[str, Any]) -> VolatilityFit:
@@ -120,10 +113,15 @@ def _fit_ccc(residuals: np.ndarray, given: Mapping[str, Any]) -> _Estimates:
     found["variance"] = found["omega"] + (found["alpha"] + found["beta"]) * np.mean(residuals**2, axis=0)
     if "correlation" in given:
         return _Estimates(found | {"correlation": np.array(given["correlation"], float)}, uncertainty, count, converged)
-    apart = build_volatility("ccc", found | {"correlation": np.eye(size), "variance_cap": _NO_CAP})
-    correlation, errors = _correlation(_standardise(filter_volatility(apart, residuals)[0], residuals))
+    correlation, errors = _correlation(_scaled(residuals, found))
     count += size * (size - 1) // 2
     return _Estimates(found | {"correlation": correlation}, uncertainty + errors, count, converged)
+
+
+def _scaled(residuals: np.ndarray, garch: dict[str, Any]) -> np.ndarray:
+    """Each residual over its own standard deviation."""
+    apart = build_volatility("ccc", garch | {"correlation": np.eye(residuals.shape[1]), "variance_cap": _NO_CAP})
+    return _standardise(filter_volatility(apart, residuals)[0], residuals)
 
 
 def _correlation(standardised: np.ndarray) -> tuple[np.ndarray, Uncertainty]:
@@ -144,9 +142,10 @@ def _fit_dcc(kind: str, residuals: np.ndarray, given: Mapping[str, Any], constan
     held = [float(given.get(name, np.nan)) for name in _DCC]
     if not np.isnan(held).any():
         return dataclasses.replace(constant, parameters=fixed | dict(zip(_DCC, held, strict=True)))
-    data = {"kind": kind, "residuals": residuals, "fixed": fixed | {"variance_cap": _NO_CAP}, "held": held}
+    data = dcc_data(build_volatility(kind, fixed | dict.fromkeys(_DCC, 0.0)), _scaled(residuals, constant.parameters))
+    data["held"] = held
     # Once the first weight is zero the second has no slope, so one start can stall where another would not.
-    fit = best_of([maximum_likelihood(_log_density, _constrain_dcc, weight_angles(*at), data) for at in _DCC_STARTS])
+    fit = best_of([maximum_likelihood(dcc_log_density, _constrain_dcc, weight_angles(*at), data) for at in _DCC_STARTS])
     uncertainty = constant.uncertainty + Uncertainty.of(fit.parameters, fit.robust_covariance)
     count = constant.count + int(np.isnan(held).sum())
     return _Estimates(fixed | fit.parameters, uncertainty, count, constant.converged and fit.converged)
@@ -166,9 +165,9 @@ def _fit_bekk(kind: str, residuals: np.ndarray, given: Mapping[str, Any]) -> _Es
     counts = {"constant": size * (size + 1) // 2, "a": held["a"].size, "b": held["b"].size}
     if not (count := sum(count for name, count in counts.items() if name not in given)):
         return _Estimates(fixed | held, Uncertainty(), 0, True)
-    data = {"kind": kind, "residuals": residuals, "fixed": fixed | {"variance_cap": _NO_CAP}, "held": held}
+    data = fixed | {"residuals": residuals, "held": held}
     start = {"root": 0.2 * np.eye(size)[np.tril_indices(size)], "a": np.full(shape, 0.55), "b": np.full(shape, 1.42)}
-    fit = maximum_likelihood(_log_density, _constrain_bekk, start, data)
+    fit = maximum_likelihood(bekk_log_density, _constrain_bekk, start, data)
     return _Estimates(
         fixed | fit.parameters, Uncertainty.of(fit.parameters, fit.robust_covariance), count, fit.converged
     )
@@ -176,7 +175,7 @@ def _fit_bekk(kind: str, residuals: np.ndarray, given: Mapping[str, Any]) -> _Es
 
 def _constrain_bekk(free: dict[str, Array], data: dict[str, Any]) -> dict[str, Array]:
     """a^2 + b^2 is at most one, by the device of `weights`."""
-    held, sample = data["held"], data["fixed"]["covariance"]
+    held, sample = data["held"], data["covariance"]
     root = jnp.linalg.cholesky(sample) @ jnp.zeros_like(sample).at[np.tril_indices(len(sample))].set(free["root"])
     a = unless_held(held["a"], jnp.sqrt(jnp.maximum(1 - jnp.nan_to_num(held["b"]) ** 2, 0)) * jnp.sin(free["a"]) ** 2)
     b = unless_held(held["b"], jnp.sqrt(jnp.maximum(1 - a**2, 1e-12)) * jnp.sin(free["b"]) ** 2)

@@ -6,7 +6,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, ArrayLike
 
-_NODES = np.linspace(0, 1, 128)
+_NODES = 128
 # The integrand is cut where it has fallen to exp(-_DEPTH) of its peak.
 _DEPTH = 38.0
 
@@ -20,10 +20,10 @@ def log_bessel_k(order: ArrayLike, x: ArrayLike) -> Array:
     order, x = jnp.asarray(order, dtype=float), jnp.asarray(x, dtype=float)
     order = jnp.where(order < 0, -order, order)
     low, width = _window(*jax.lax.stop_gradient((order, x)))
-    t = low[..., None] + width[..., None] * _NODES
+    t = low[..., None] + width[..., None] * np.linspace(0, 1, _NODES)
     # x (cosh t - 1) is written as a square, which stays exact where x is large and t small.
     exponent = order[..., None] * t - 2 * x[..., None] * jnp.sinh(t / 2) ** 2
-    return logsumexp(exponent, axis=-1) + jnp.log(width / (2 * (len(_NODES) - 1))) - x
+    return logsumexp(exponent, axis=-1) + jnp.log(width / (2 * (_NODES - 1))) - x
 
 
 def _window(order: Array, x: Array) -> tuple[Array, Array]:

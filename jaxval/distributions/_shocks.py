@@ -11,9 +11,6 @@ from jaxtyping import Array, Float
 from jaxval._fusion import Matrix, Vector, cholesky, dot, materialise, scalars
 from jaxval._parameters import parameter, require_shape
 
-_SCORES = np.linspace(-7, 7, 281)
-_SCORE_WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
-
 
 class Sampler(eqx.Module):
     """Turns standard normal numbers into shocks."""
@@ -164,7 +161,10 @@ class NormalMixture(Sampler):
 
     def mixing_quadrature(self) -> tuple[Float[Array, " node"], Float[np.ndarray, " node"]]:
         """Values of W and their probabilities."""
-        return self.root_mixing(jnp.asarray(_SCORES)) ** 2, _SCORE_WEIGHTS
+        # Made afresh: JAX remembers the precision in which it first traced a NumPy array.
+        scores = np.linspace(-7, 7, 281)
+        weights = np.exp(-(scores**2) / 2)
+        return self.root_mixing(jnp.asarray(scores)) ** 2, weights / weights.sum()
 
 
 def whiten(dispersion: Float[Array, "dimension dimension"], *vectors: Array) -> tuple[Array, list[Vector]]:

@@ -5,7 +5,7 @@ import dataclasses
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammainc, gammaincc, gammaln
+from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxval._fusion import cholesky, dot, materialise, scalars
@@ -16,6 +16,9 @@ from jaxval.distributions._shocks import NormalMixture, Shocks, split_unit_covar
 
 # Beyond this the law is normal for every purpose, and float32 cannot resolve its mixing variable.
 MOST_DEGREES_OF_FREEDOM = 500.0
+# Gauss-Legendre's rule, and the range outside which sqrt(shape) log W has no mass to speak of.
+_ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(64)
+_SUPPORT = (-8.0, 45.0)
 
 
 class StudentShocks(Shocks):
@@ -107,5 +110,9 @@ def _root_inverse_gamma(nu: Array) -> _RootInverseGamma:
 
 
 def _tails(x: Array, shape: Array) -> tuple[Array, Array]:
-    gamma_variate = shape * jnp.exp(-x / jnp.sqrt(shape))
-    return gammaincc(shape, gamma_variate), gammainc(shape, gamma_variate)
+    """By quadrature outwards from x: JAX's incomplete gamma functions are loops, which take seconds to compile."""
+    spans = jnp.asarray(_SUPPORT)[:, None] - x
+    nodes = (_ROOTS + 1) / 2
+    logs = (x[:, None] + spans[..., None] * nodes**2) / jnp.sqrt(shape)
+    below, above = jnp.abs(spans) * jnp.sum(_WEIGHTS * nodes * jnp.exp(-shape * (jnp.expm1(-logs) + logs)), axis=-1)
+    return below / (below + above), above / (below + above)

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -40,7 +40,7 @@ class DynamicCorrelation(GarchVariances):
         require_covariance("comovement", self.comovement, len(self.omega))
 
     @abc.abstractmethod
-    def _news(self, state: DccState, standardised: Vector) -> tuple[Matrix, Matrix]:
+    def news(self, state: DccState, standardised: Vector) -> tuple[Matrix, Matrix]:
         """What Q moves towards, and the residuals to remember."""
 
     def init(self) -> DccState:
@@ -56,21 +56,21 @@ class DynamicCorrelation(GarchVariances):
 
     def update(self, state: DccState, residual: Vector) -> DccState:
         standardised = materialise(tuple(u / jnp.sqrt(h) for u, h in zip(residual, state.variances, strict=True)))
-        news, recent = self._news(state, standardised)
+        news, recent = self.news(state, standardised)
         a, b, before = self.correlation_alpha, self.correlation_beta, state.comovement
         after = triangle(
             lambda i, j: (1 - a - b) * self.correlation[i][j] + a * news[i][j] + b * before[i][j], len(news)
         )
         return DccState(self._next_variances(state.variances, residual), after, recent)
 
-    def starting_from(self, state: DccState) -> "DynamicCorrelation":
+    def starting_from(self, state: Any) -> "DynamicCorrelation":
         return dataclasses.replace(self, variance=state.variances, comovement=mirrored(state.comovement))
 
 
 class Dcc(DynamicCorrelation):
     """Engle (2002): the news is the outer product of the day's standardised residuals."""
 
-    def _news(self, state: DccState, standardised: Vector) -> tuple[Matrix, Matrix]:
+    def news(self, state: DccState, standardised: Vector) -> tuple[Matrix, Matrix]:
         return triangle(lambda i, j: standardised[i] * standardised[j], len(standardised)), ()
 
 
@@ -91,7 +91,7 @@ class TseTsuiDcc(DynamicCorrelation):
     def starting_from(self, state: DccState) -> DynamicCorrelation:
         return dataclasses.replace(super().starting_from(state), recent=state.recent)  # type: ignore[call-arg]
 
-    def _news(self, state: DccState, standardised: Vector) -> tuple[Matrix, Matrix]:
+    def news(self, state: DccState, standardised: Vector) -> tuple[Matrix, Matrix]:
         window, size = (standardised, *state.recent), len(standardised)
         sums = triangle(lambda i, j: sum(z[i] * z[j] for z in window) + _PRIOR_WEIGHT * self.correlation[i][j], size)
         scales = materialise([1 / jnp.sqrt(sums[i][i]) for i in range(size)])

@@ -13,7 +13,7 @@ from jaxval._fusion import Matrix, Vector, dot, materialise, scalars
 from jaxval._parameters import parameter, require, require_shape
 from jaxval.distributions._shocks import Sampler
 from jaxval.processes._process import Process
-from jaxval.processes._seasonality import day_numbers, fourier_terms, weekday_terms
+from jaxval.processes._seasonality import fourier_terms, weekday_terms
 from jaxval.processes._volatility import Volatility
 
 # The limit of the European day-ahead auction, in EUR/MWh.
@@ -41,8 +41,8 @@ class Vecm(Process):
     beta: Float[Array, "*relation price"] = parameter()
     equilibrium: Float[Array, " *relation"] = parameter()
     short_run: Float[Array, "lag price price"] = parameter()
-    volatility: Volatility
-    shocks: Sampler
+    volatility: Volatility = eqx.field()
+    shocks: Sampler = eqx.field()
     # The changes of x up to the spot day, latest first; zero when left out.
     changes: Float[Array, "lag price"] | None = parameter(default=None)
     # Periods in days, and for each price a sine and a cosine coefficient a period.
@@ -89,11 +89,12 @@ class Vecm(Process):
         return VecmState(scalars(level), scalars(changes), self.volatility.init())
 
     def inputs(self, steps: int) -> dict[str, Vector]:
-        days, known = np.arange(steps), {}
+        days = np.arange(steps)
+        known: dict[str, Vector] = {}
         if self.seasonality:
             known["season"] = tuple(self._season(days).T)
         if self.weekday_effects is not None:
-            weekdays = jnp.asarray(weekday_terms(day_numbers(self.start) + days))
+            weekdays = jnp.asarray(weekday_terms((self.start - EPOCH).days + days))
             known["weekday"] = tuple(self.weekday_effects @ weekdays.T)
         return known
 
@@ -153,7 +154,7 @@ class Vecm(Process):
 
     def _season(self, days: np.ndarray) -> Float[Array, "day price"]:
         terms = fourier_terms((self.start - self.seasonal_origin).days + days, self.seasonality)
-        return (self.seasonal @ jnp.asarray(terms).T).T
+        return jnp.asarray(terms) @ jnp.asarray(self.seasonal).T
 
     def _quote(self, index: int, level: Array, inputs: dict[str, Vector]) -> Array:
         logarithm = level + inputs["season"][index] if self.seasonality else level

@@ -96,12 +96,12 @@ class Ccc(GarchVariances):
     def update(self, state: Vector, residual: Vector) -> Vector:
         return self._next_variances(state, residual)
 
-    def starting_from(self, state: Vector) -> "Ccc":
+    def starting_from(self, state: Any) -> "Ccc":
         return dataclasses.replace(self, variance=state)
 
     def prepare(self) -> "Ccc":
         unrolled = jax.tree.map(scalars, self)
-        return eqx.tree_at(lambda ccc: ccc._root, unrolled, cholesky(self.correlation), is_leaf=lambda x: x is None)
+        return eqx.tree_at(lambda ccc: ccc._root, unrolled, cholesky(unrolled.correlation), is_leaf=lambda x: x is None)
 
 
 def triangle(entry: Callable[[int, int], Any], size: int) -> Matrix:
@@ -109,7 +109,7 @@ def triangle(entry: Callable[[int, int], Any], size: int) -> Matrix:
     return tuple(tuple(entry(i, j) for j in range(i + 1)) for i in range(size))
 
 
-def mirrored(rows: Matrix) -> Matrix:
+def mirrored(rows: Matrix) -> Any:
     return [[rows[max(i, j)][min(i, j)] for j in range(len(rows))] for i in range(len(rows))]
 
 

@@ -1,5 +1,8 @@
 """The price model of a case: given, fitted, or some of each."""
 
+# Modules convert lists and NumPy arrays to their fields' types, which mypy cannot see.
+# mypy: disable-error-code="arg-type"
+
 import dataclasses
 import datetime
 from dataclasses import dataclass, field
@@ -97,9 +100,8 @@ def _fit(section: VecmSection, history: pd.DataFrame) -> VecmFit:
     (volatility, volatility_given), (shocks, shocks_given) = section.volatility.chosen(), section.shocks.chosen()
     given: dict[str, Any] = section.model_dump(include={"alpha", "beta", "equilibrium", "short_run"}, exclude_none=True)
     # Coefficients that are all given describe prices with just the calendar terms given beside them.
-    settled = not {"model.alpha", "model.beta", "model.equilibrium", "model.short_run"} & set(
-        missing_keys(section, True)
-    )
+    lacking = {"model.alpha", "model.beta", "model.equilibrium", "model.short_run"} & set(missing_keys(section, True))
+    settled = bool(given) and not lacking
     weekdays = has_weekdays(section)
     given |= {name: by_price(getattr(section, name)) for name in ("seasonal", "weekday_effects", "displacement")}
     return fit_vecm(

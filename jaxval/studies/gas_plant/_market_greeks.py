@@ -46,7 +46,7 @@ def name_greeks(greeks: dict[str, Estimate]) -> dict[str, Estimate]:
 
 def name_uncertainty(uncertainty: Uncertainty) -> Uncertainty:
     """The same covariance under the names and shapes of `name_greeks`."""
-    shapes = {}
+    shapes: dict[str, tuple[int, ...]] = {}
     for name, places in uncertainty.places().items():
         parts = (
             {f"{name}.{p}": x for p, x in split_by_price(name, places).items()} if name in BY_PRICE else {name: places}

@@ -82,7 +82,7 @@ class VecmSection(Section):
     seasonality: Annotated[list[Annotated[float, Field(gt=2)]], Field(max_length=12)] | None = None
     """Periods of the Fourier terms, in days. Left out: those of a year, a half and a quarter that are significant."""
     seasonal: SeasonalSection | None = None
-    seasonal_prices: list[Literal["power", "gas", "carbon"]] = Field(default_factory=lambda: ["power", "gas"])
+    seasonal_prices: list[Literal["power", "gas", "carbon"]] = Field(default=["power", "gas"])
     """The prices whose seasonal terms are fitted. Carbon can be banked, so it has none by default."""
     seasonal_origin: datetime.date = EPOCH
     """The day on which every sine is zero."""
@@ -114,7 +114,7 @@ class VecmSection(Section):
     def _check_row(cls, rows: list | None) -> list | None:
         if rows and np.ndim(rows) == 1 and len(rows) != len(PRICES):
             raise ValueError(f"needs 3 entries, for power, gas and carbon, but has {len(rows)}.")
-        if np.size(rows) > len(PRICES) ** 2:
+        if np.size(rows or []) > len(PRICES) ** 2:
             raise ValueError("has more than 3 rows, but three prices have at most 3 relations.")
         return rows
 

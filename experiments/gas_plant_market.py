@@ -1,0 +1,88 @@
+"""The gas-plant thesis's choice of model and its backtest, repeated on Dutch power, German gas and EU carbon prices.
+
+    python experiments/gas_plant_market.py --data DIR --out DIR [--values]
+
+DIR holds power-gas-carbon-daily.csv, with the columns date, power_nl_eur_mwh, gas_eur_mwh and carbon_eur_t from 2016
+to 2022. `--values` also values the plant of the example `gas-plant` under every pair of volatility and shocks.
+"""
+
+import argparse
+import dataclasses
+from pathlib import Path
+
+import pandas as pd
+
+from jaxval._errors import collect_warnings
+from jaxval._schema import validate
+from jaxval.calibration._shock_fits import fit_shocks
+from jaxval.calibration._vecm_backtest import backtest_vecm
+from jaxval.calibration._vecm_fit import VecmFit, fit_vecm
+from jaxval.calibration._vecm_kinds import SHOCKS, VOLATILITIES
+from jaxval.calibration._volatility_fits import fit_volatilities
+from jaxval.engine._sampling import Sampling
+from jaxval.report._plots import draw
+from jaxval.studies._case_file import locate, read_case
+from jaxval.studies.gas_plant._case import GasPlantCase
+from jaxval.studies.gas_plant._market_views import backtest_views
+from jaxval.studies.gas_plant._valuation import Method, fit_plant
+
+COLUMNS = {"power_nl_eur_mwh": "power", "gas_eur_mwh": "gas", "carbon_eur_t": "carbon"}
+
+
+def breach_rates(fit: VecmFit, prices: pd.DataFrame) -> dict[str, float]:
+    return {kind: 100 * breaches.mean for kind, breaches in backtest_vecm(fit, prices).shocks.items()}
+
+
+def values(fit: VecmFit) -> pd.DataFrame:
+    plant, sampling = validate(GasPlantCase, read_case(locate("gas-plant")).table).plant.build(), Sampling(4096, seed=1)
+    table: dict[str, dict[str, str]] = {}
+    for name, model in fit_volatilities(fit.residuals.to_numpy(), list(VOLATILITIES), {}).items():
+        for kind in SHOCKS:
+            law = fit_shocks(model.standardised, kind).law
+            market = dataclasses.replace(fit.process, volatility=model.model, shocks=law)
+            fitted = fit_plant(market, plant, pd.Series([24] * 365).to_numpy(), 0.025, sampling, Method(fit_paths=1024))
+            table.setdefault(kind, {})[name] = f"{fitted.value(sampling).value.scaled(1e-6):.1f}"
+    return pd.DataFrame(table)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--data", type=Path, required=True)
+    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--values", action="store_true")
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    file = options.data / "power-gas-carbon-daily.csv"
+    prices = (
+        pd.read_csv(file, index_col="date", parse_dates=True)[list(COLUMNS)].rename(columns=COLUMNS).ffill()["2016":]
+    )
+    with collect_warnings() as doubts:
+        calm, whole = fit_vecm(prices[:"2019"]), fit_vecm(prices)
+        # The earlier fit cannot know of 2020's negative price, so it borrows the later one's displacement.
+        displaced = dict(zip(prices.columns, whole.process.displacement, strict=True))
+        early = fit_vecm(prices[:"2019"], given={"displacement": displaced})
+        rates = {
+            "2016-2019, in sample": breach_rates(calm, prices[:"2019"]),
+            "2016-2022, in sample": breach_rates(whole, prices),
+            "2020-2022, fitted to 2016-2019": breach_rates(early, prices),
+        }
+    criteria = {}
+    for period, fit in {"2016-2019": calm, "2016-2022": whole}.items():
+        print(f"\n{period}", *fit.diagnostics.choices, sep="\n  ")
+        rankings = (fit.diagnostics.volatility, fit.diagnostics.shocks)
+        criteria[period] = {row.name: row.hq - ranking[0].hq for ranking in rankings for row in ranking}
+    tables = {"hq-above-the-best": pd.DataFrame(criteria), "breaches-pct": pd.DataFrame(rates).T}
+    print(*(f"\nWarning: {doubt}" for doubt in doubts))
+    for name, table in tables.items():
+        print(f"\n{name}\n{table.round(2).to_string()}", flush=True)
+        table.to_csv(options.out / f"{name}.csv")
+    chart = backtest_views(backtest_vecm(calm, prices[:"2019"]))[1]["backtest_gas"]
+    draw(chart).savefig(options.out / "gas-market-backtest.png", dpi=80)
+    if options.values:
+        table = values(whole)
+        print(f"\nmillion EUR for the year after 2016-2022\n{table.to_string()}")
+        table.to_csv(options.out / "values.csv")
+
+
+if __name__ == "__main__":
+    main()
