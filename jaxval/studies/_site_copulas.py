@@ -80,7 +80,9 @@ def fit_site(
     """Fit the copulas not `given` to hourly `output` and the market's `history`; `key` names the site in messages.
 
     AIC chooses each month's family, unless `family` forces one. `technology` is by default told from the daily shape.
+    Hours in which `output` is NaN are left out, here and in `site_output`.
     """
+    output = output.dropna()
     if technology is None:
         technology = (
             "solar" if _is_night(output.groupby(output.index.hour).mean()).sum() >= _FEWEST_NIGHT_HOURS else "wind"
@@ -88,7 +90,7 @@ def fit_site(
     fleet = next(name for name in (technology, f"{technology}_forecast", "wind") if name in history)
     if not fleet.startswith(technology):
         warn(f"{key}: with no data.solar, prices lack their midday dip, so a solar site is overvalued. Add data.solar.")
-    u, v, informative = pseudo_observations(output, history[fleet], technology)
+    u, v, informative = pseudo_observations(output, history[fleet][output.index], technology)
     copulas, rankings = dict(given or {}), {}
     for month in output.index.month.unique():
         table = copulas.get(str(month))
@@ -133,9 +135,11 @@ def site_output(
         groups = _margin_groups(days.hours, fit.technology)
         rank, size = random_ranks(fleets[fit.fleet].to_numpy(), groups, np.random.default_rng(_TIE_SEED))
         order = np.lexsort((output, groups))
-        ordered.append(output[order])
+        ordered.append(np.nan_to_num(output[order]))
         first = np.searchsorted(groups[order], groups).astype(np.int32)
-        margins.append((days.padded(first), days.padded(size.astype(np.int32)), days.padded((rank - 0.5) / size, 0.5)))
+        # NaN sorts last, so a margin is the first `known` values of its group.
+        known = pd.Series(output).groupby(groups).transform("count").to_numpy(np.int32)
+        margins.append((days.padded(first), days.padded(known), days.padded((rank - 0.5) / size, 0.5)))
     return SiteOutput(
         sorted_output=np.stack(ordered),
         margins=Margins(*(np.stack(leaf, axis=1) for leaf in zip(*margins, strict=True))),

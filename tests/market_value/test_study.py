@@ -150,6 +150,14 @@ def test_a_site_that_cannot_stop_pays_the_negative_prices(result, rerun):
     assert site.curtailed_mwh.mean == 0
 
 
+def test_hours_in_a_long_gap_are_left_out(rerun):
+    output = CASE["sites"]["near"]["output"].mask((HOURS.month == 3) & (HOURS.day // 10 == 1))
+    site, price = rerun({"sites.near.output": output}).sites["near"], CASE["data"]["price"].clip(lower=0)
+    assert site.observed_market_value == pytest.approx((output * price).sum() / output.sum())
+    march = site.months["2023-03"].output_mwh
+    assert abs(march.mean - 743 * output.loc["2023-03"].mean()) < 4 * march.stderr
+
+
 def test_forecasts_drive_the_price_and_output_the_copula(result):
     unrelated = pd.Series(np.random.default_rng(1).permutation(CASE["data"]["wind"]), HOURS)
     data = CASE["data"] | {"wind": unrelated, "wind_forecast": CASE["data"]["wind"]}

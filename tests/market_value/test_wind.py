@@ -43,12 +43,13 @@ def test_short_gaps_are_interpolated_and_long_ones_come_from_the_year_before():
     assert filled[gappy.notna()].equals(gappy.dropna())
 
 
-def test_mends_are_announced_and_a_gap_that_no_year_fills_is_refused():
-    gappy = SPEED.mask(YEARS.strftime("%Y-%m-%d") == "2023-03-05")
-    _, warnings = history(sites={"a": {"wind_speed": gappy, "power_curve": POWER_CURVE}})
-    assert any("24 were taken from the year before" in sentence for sentence in warnings)
-    with pytest.raises(InputError, match=r"sites\.a\.wind_speed: 24 hours have no value, first 2023-03-05"):
-        history(sites={"a": {"wind_speed": gappy.loc["2023"], "power_curve": POWER_CURVE}})
+def test_mends_are_announced_and_a_month_with_too_little_left_is_refused():
+    gappy = SPEED.mask((YEARS.year == 2023) & (YEARS.day_of_year == 64))
+    for speed, mend in ((gappy, "24 were taken from the year before"), (gappy.loc["2023"], "24 lie in long gaps")):
+        _, warnings = history(sites={"a": {"wind_speed": speed, "power_curve": POWER_CURVE}})
+        assert any(mend in sentence for sentence in warnings)
+    with pytest.raises(InputError, match=r"sites\.a\.wind_speed: the month April 2023 is too thin"):
+        history(sites={"a": {"wind_speed": SPEED.mask(YEARS.month == 4), "power_curve": POWER_CURVE}})
 
 
 def test_wind_is_scaled_to_the_hub_by_the_power_law():

@@ -88,7 +88,8 @@ def merit_order_chart(setup: Setup, month: str) -> Chart:
 
 def _dependence_chart(setup: Setup, name: str) -> Chart:
     fit, observed = setup.sites[name], setup.history.observed
-    u, v, informative = pseudo_observations(observed.output[name], observed.market[fit.fleet], fit.technology)
+    output = observed.output[name].dropna()
+    u, v, informative = pseudo_observations(output, observed.market[fit.fleet][output.index], fit.technology)
     chosen = np.flatnonzero(informative)[:: -(-informative.sum() // _MOST_POINTS)]
     return Chart(
         f"How {name} moves with the fleet",

@@ -23,7 +23,7 @@ _PLAUSIBLE_ENERGY = 0.15
 class WeatherYear:
     """One year's weather, laid on the hours of the market's history."""
 
-    # The market's table with this year's wind and sun, and the sites' output in MW.
+    # The market's table with this year's wind and sun, and the sites' output in MW, which is NaN in gaps.
     market: pd.DataFrame
     output: pd.DataFrame
 
@@ -57,7 +57,8 @@ def read_history(case: MarketValueCase) -> History:
         market["wind"] = _total(stand_in, market.index)
 
     def output_at(hours: pd.DatetimeIndex) -> pd.DataFrame:
-        output = pd.DataFrame({name: site.at(hours) for name, site in sites.items()}, market.index)
+        months = market.index.year * 12 + market.index.month
+        output = pd.DataFrame({name: site.known_at(hours, months) for name, site in sites.items()}, market.index)
         for name in output.columns[output.sum() <= 0]:
             raise InputError(
                 f"sites.{name}: it produces nothing from {hours[0]:%Y-%m-%d} to {hours[-1]:%Y-%m-%d}, "

@@ -69,7 +69,7 @@ def run(case: MarketValueCase) -> MarketValueResult:
 
 
 def _parameter_risks(setup: Setup, found: Expectation) -> list:
-    market, output = next(iter(setup.markets.values())), setup.history.observed.output.to_numpy()
+    market, output = next(iter(setup.markets.values())), setup.history.observed.output.fillna(0).to_numpy()
     of_price = price_risk(setup.price, output, np.asarray(market.curtails), setup.case.valuation.sampling)
     return np.hypot(of_price, copula_risk(found, market, list(setup.sites.values()), setup.copula_months)).tolist()
 

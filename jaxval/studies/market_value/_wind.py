@@ -10,10 +10,12 @@ from jaxval._precision import working_in
 from jaxval.data._load import load_series
 from jaxval.data._spec import DataSection, SeriesSpec
 from jaxval.data._units import Quantity
+from jaxval.studies._merit_order import FEWEST_HOURS
 from jaxval.studies.market_value._case import RegionSection, SiteSection
 
 LONGEST_INTERPOLATED_HOURS = 12
 _MENDS = ("were interpolated", "were taken from the year before", "were taken from the year after")
+_LEFT_OUT = "lie in long gaps that no other year fills, and are left out of the fit and of the observed figures"
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,7 @@ class Record:
 
     key: str
     values: pd.Series
-    # For each hour, its place in `_MENDS`, or -1 where it was measured.
+    # For each hour, its place in `_MENDS`; -1 where it was measured, and one past the last where it is still missing.
     mended: pd.Series
 
     @property
@@ -41,9 +43,22 @@ class Record:
             )
         return values.to_numpy()
 
+    def known_at(self, hours: pd.DatetimeIndex, months: pd.Index) -> np.ndarray:
+        """As `at`, but with NaN in the gaps, so long as each of the hours' `months` keeps a week of values."""
+        values = self.values.reindex(hours.tz_convert("UTC"))
+        counts = values.groupby(months).agg(["count", "size"])
+        for month, count in counts["count"][counts["count"] < np.minimum(counts["size"], FEWEST_HOURS)].items():
+            raise InputError(
+                f"{self.key}: the month {hours[months == month].mean():%B %Y} is too thin, with values in {count} hours. "
+                'Give at least seven days a month, choose other `from` and `to`, or add fill = "previous".'
+            )
+        return values.to_numpy()
+
     def announce_mends(self, hours: pd.DatetimeIndex) -> None:
         mended = self.mended.reindex(hours.tz_convert("UTC").unique())
-        if counts := [f"{count:,} {how}" for k, how in enumerate(_MENDS) if (count := (mended == k).sum())]:
+        if counts := [
+            f"{count:,} {how}" for k, how in enumerate((*_MENDS, _LEFT_OUT)) if (count := (mended == k).sum())
+        ]:
             warn(f"{self.key}: of the {len(mended):,} hours used, {' and '.join(counts)}.")
 
 
@@ -68,7 +83,7 @@ def mend_gaps(series: pd.Series) -> tuple[pd.Series, pd.Series]:
             if other.empty:
                 break
             filled[other.index], mended[other.index] = other, how
-    return filled, mended
+    return filled, mended.mask(filled.isna(), len(_MENDS))
 
 
 def read_output(table: SiteSection | RegionSection, key: str, timezone: str | None) -> Record:
