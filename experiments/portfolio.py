@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from matplotlib.dates import ConciseDateFormatter
+from matplotlib.dates import ConciseDateFormatter, MonthLocator
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -70,15 +70,15 @@ def draw_fit(result: PortfolioResult, output: pd.DataFrame) -> Figure:
         row[1].plot(residuals, color=GREY, lw=0.5)
         row[1].set(title="Deseasonalised log output")
         returns, grid = residuals.diff().dropna(), np.linspace(-2, 2, 200)
-        row[2].hist(returns, 40, (-2, 2), density=True, color=GREY)
+        row[2].hist(returns, bins=40, range=(-2, 2), density=True, color=GREY)
         row[2].plot(grid, stats.norm.pdf(grid, scale=return_deviation(dict(table))), color=BLUE)
         row[2].set(title="Daily log returns, and the model's")
         fan, later = result.presentation.charts[f"asset_{number}"].layers
         row[3].fill_between(fan.x, *fan.quantiles[[0, -1]] / 1000, color=BLUE, alpha=0.25, lw=0)
         row[3].plot(later.x, later.y / 1000, color="black", lw=0.5)
-        row[3].set(title=f"{YEARS[0]}, and the simulated 90% band", ylabel="GWh a day")
+        row[3].set(title=f"{YEARS[0]} and its simulated 90% band", ylabel="GWh a day")
         for axes in row[[0, 1, 3]]:
-            axes.locator_params(axis="y", nbins=5)
+            axes.xaxis.set_major_locator(MonthLocator([1, 7]))
             axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator(), show_offset=False))
     return figure
 

@@ -18,7 +18,7 @@ from jaxval._errors import JaxvalWarning
 from jaxval.studies._run import run
 from jaxval.studies.utilization._result import UtilizationResult
 
-# Registered capacities in MW. For Waterloo and Lincoln Gap the paper's Table 1 has those of a larger site.
+# Registered capacities in MW. Those of the Waterloo and Lincoln Gap units are well under the paper's Table 1.
 FARMS = {
     "Waterloo": ("WATERLWF", 130.8),
     "Lincoln Gap": ("LGAPWF1", 126),

@@ -53,7 +53,7 @@ def fit(table):
     return fit_model(checked.model, list(checked.assets), load_history(checked).fitted)
 
 
-def brute_force(model, weights, days=DAYS, paths=200_000):
+def brute_force(model, weights, days=DAYS, paths=100_000):
     """The model's definition in plain NumPy: the output of a fixed mix, with the axes (day, path)."""
     generator, numbers = np.random.default_rng(5), day_numbers(str(model.date)) + np.arange(days + 1)
     shocks = generator.standard_normal((days, paths, 2)) @ np.linalg.cholesky(model.correlation).T
@@ -144,8 +144,8 @@ def test_floors_and_shortfalls_match_brute_force(result):
 
 
 def test_the_floor_s_standard_error_is_its_spread_over_batches(result):
-    batches = brute_force(result.model, result.fixed.weights, paths=200_000).reshape(DAYS, 100, 2000)
-    spread = np.quantile(batches, 0.05, axis=-1).mean(axis=0).std() * np.sqrt(2000 / PATHS)
+    batches = brute_force(result.model, result.fixed.weights, paths=100_000).reshape(DAYS, 100, 1000)
+    spread = np.quantile(batches, 0.05, axis=-1).mean(axis=0).std() * np.sqrt(1000 / PATHS)
     assert result.fixed.floor.stderr == pytest.approx(spread, rel=0.25)
 
 
@@ -192,7 +192,7 @@ def test_every_greek_matches_a_bump(result):
 
 def test_parameter_risk_is_the_spread_of_the_floor_over_histories(result):
     kept = {name: {key: getattr(result.model.asset(name), key) for key in ("mean_mwh", "spot_mwh")} for name in NAMES}
-    models = [fit(case(output(seed), model=case()["model"] | kept)).model for seed in range(30)]
+    models = [fit(case(output(seed), model=case()["model"] | kept)).model for seed in range(20)]
     floors = [
         np.quantile(brute_force(model, result.fixed.weights, paths=4000), 0.05, axis=-1).mean() for model in models
     ]

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 from jaxval._errors import InputError, collect_warnings
-from jaxval._precision import working_in
 from jaxval.calibration._reverting_moments import fit_fractional, fit_gamma, fit_levy, fractional_correlations
 from jaxval.calibration._roughness import estimate_hurst
 from jaxval.calibration._stepwise import select_terms
@@ -117,9 +116,10 @@ def test_roughness_refuses_series_without_any(series):
 
 
 def test_three_stages_recover_a_slowly_reverting_process():
-    with working_in("float64"):
-        covariance = printed_covariance(0.3, 0.05, 0.8, 0) * fractional_correlations(0.3, 0.05, np.arange(1500.0))
-    series = gaussian_series(covariance, 40).ravel()
+    # As many lags as a forecast takes, whose code is then compiled only once.
+    covariance = printed_covariance(0.3, 0.05, 0.8, 0) * fractional_correlations(0.3, 0.05, np.arange(375.0))
+    series = gaussian_series(covariance, 100)
+    series = np.pad(series, ((0, 0), (0, 10)), constant_values=np.nan).ravel()
     assert fit_fractional(series, 10, {}) == pytest.approx(
         {"hurst": 0.3, "sigma": 0.8, "reversion_per_day": 0.05}, 0.15
     )

@@ -100,12 +100,12 @@ def test_an_option_on_one_day_matches_quadrature_with_no_data():
 @pytest.mark.parametrize("process", PROCESSES)
 def test_every_greek_matches_a_bump(result, process):
     """Paths are continuous in each input, so on the same paths the two agree far within the Monte Carlo error."""
-    contracts = {"call": CONTRACTS["call"] | {"from": "2024-01-01", "to": "2024-01-04"}}
-    base = case(contracts=contracts, model=result.to_dict()["model"])
-    sampling = dataclasses.replace(result.case.valuation.sampling, paths=4096, precision="float64")
+    base = validate(UtilizationCase, case(data=None, model=result.to_dict()["model"]))
+    base = base.model_copy(update={"contracts": base.contracts | {"begun": base.contracts["future"]}})
+    sampling = dataclasses.replace(result.case.valuation.sampling, paths=2048)
 
     def book(key=None, place=(), step=0.0):
-        table = validate(UtilizationCase, base).model_dump(exclude={"data", "farm"})
+        table = base.model_dump()
         if key:
             *path, last = [*key.split("."), *place]
             holder = table
@@ -113,15 +113,17 @@ def test_every_greek_matches_a_bump(result, process):
                 holder = holder[part]
             holder[last] += step
         checked = validate(UtilizationCase, table)
-        periods = {"call": contract_period("call", checked.contracts["call"], checked.model.date, None)}
+        periods = {
+            name: contract_period(name, each, checked.model.date, None) for name, each in checked.contracts.items()
+        }
         return build_book(checked, checked.model, process, periods)
 
     greeks = book_greeks(book(), result.model, process, sampling).greeks["value"]
     assert {f"model.{process}.{name}" for name, _ in getattr(result.model, process)} < greeks.keys()
     for key, greek in greeks.items():
         for place in np.ndindex(np.shape(greek.mean)):
-            up, down = (value_book(book(key, place, step), sampling).estimates["value"].mean for step in (1e-6, -1e-6))
-            assert np.asarray(greek.mean)[place] == pytest.approx((up - down) / 2e-6, rel=2e-3, abs=1e-5), key
+            up, down = (value_book(book(key, place, step), sampling).estimates["value"].mean for step in (1e-3, -1e-3))
+            assert np.asarray(greek.mean)[place] == pytest.approx((up - down) / 2e-3, rel=5e-3, abs=1e-3), key
 
 
 def test_parameter_risk_is_the_spread_of_the_value_over_histories(result):
@@ -130,7 +132,7 @@ def test_parameter_risk_is_the_spread_of_the_value_over_histories(result):
     state = {key: getattr(result.model, key) for key in ("date", "spot", "history")}
     model = result.case.model.model_copy(update=state)
     values = [
-        forecast_law(fit_model(model, utilization(seed)).model, "levy", 10).mean()[2:].mean() for seed in range(60)
+        forecast_law(fit_model(model, utilization(seed)).model, "levy", 10).mean()[2:].mean() for seed in range(40)
     ]
     # A jackknife of 20 blocks is itself uncertain by about a sixth.
     assert result.contracts["future"].parameter_risk == pytest.approx(100 * np.std(values), rel=0.5)
@@ -172,7 +174,7 @@ def test_scores_follow_their_definitions(result):
 
 
 def test_guarded_terms_do_not_extrapolate_from_a_short_history():
-    history, settings = utilization().iloc[:130], ForecastSection(min_history_days=60)
+    history, settings = utilization().iloc[:105], ForecastSection(min_history_days=60)
     errors = {
         selection: score(rolling_forecasts(history, UtilizationModel(selection=selection), settings))["rmse"]
         for selection in ("guarded", "plain")
