@@ -16,11 +16,13 @@ import pandas as pd
 import pytest
 
 from jaxval._errors import InputError
+from jaxval.report import _html
 from jaxval.report._csv import write_csv
 from jaxval.report._figures import spell_estimate
 from jaxval.report._plots import draw, plot
 from jaxval.report._save import save
 from jaxval.studies._charts import Chart, Histogram, Line
+from jaxval.studies._result import Headline
 from jaxval.studies._run import run
 
 NAME = r'=<b x="1">$\frac$ & 風'
@@ -115,3 +117,8 @@ def test_a_histogram_says_what_it_leaves_out_and_survives_a_constant():
     heights, edges, _ = axes.patches[0].get_data()
     assert heights @ np.diff(edges) == pytest.approx(0.999) and axes.texts[0].get_text().startswith("0.10%")
     assert draw(Chart("", "", "", [Histogram([4e7] * 9)])).axes[0].patches[0].get_data().values.sum() == 9
+
+
+def test_an_indented_headline_shares_the_card_before_it():
+    cards = _html._cards([Headline("Option", 2.0), Headline("  NPV", 1.0), Headline("Cost", 3.0)])
+    assert [[line[0] for line in card] for card in cards] == [["Option", "NPV"], ["Cost"]]
