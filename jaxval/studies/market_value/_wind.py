@@ -49,7 +49,7 @@ class Record:
         counts = values.groupby(months).agg(["count", "size"])
         for month, count in counts["count"][counts["count"] < np.minimum(counts["size"], FEWEST_HOURS)].items():
             raise InputError(
-                f"{self.key}: the month {hours[months == month].mean():%B %Y} is too thin, with values in {count} hours. "
+                f"{self.key}: the month {hours[months == month].mean():%B %Y} is too thin, with {count} hours known. "
                 'Give at least seven days a month, choose other `from` and `to`, or add fill = "previous".'
             )
         return values.to_numpy()
