@@ -140,6 +140,11 @@ class Dispatch(Asset):
     def features(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> Vector:
         return self._features(self.regress_on, observation[1], inputs[1])
 
+    def typical_size(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> Array:
+        today = observation[1]
+        fuel = jnp.abs(self.plant.fuel_price(today)) / self.plant.efficiency.max()
+        return jnp.abs(today["power"]).mean() + fuel + jnp.abs(self.plant.variable_cost) + 1e-6
+
     def exposures(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> Vector:
         return self._features("spark", observation[1], inputs[1])
 

@@ -113,7 +113,7 @@ class Plant(eqx.Module):
         fuel = jnp.where(layout.ramping, energy / jnp.minimum(at_min, at_max), on_line * layout.load.any(axis=1))
         heat = jnp.asarray(layout.heat) @ jnp.stack([start.fuel_mwh for start in self.starts])
         paid = jnp.asarray(layout.paid) @ jnp.stack([start.cost for start in self.starts])
-        counts = (jnp.asarray(count.astype(np.float32), float) for count in (layout.starts, layout.stops))
+        counts = (jnp.asarray(count, float) for count in (layout.starts, layout.stops))
         return MoveTable.of(layout.source, layout.target, Volumes(energy, fuel + heat, paid, *counts))
 
     def fuel_price(self, prices: dict[str, Any]) -> Any:

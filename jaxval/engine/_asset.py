@@ -91,6 +91,13 @@ class Asset(eqx.Module):
         """Whether this path should enter the regression: for an option, whether it is in the money."""
         return True
 
+    def typical_size(self, observation: Any, inputs: Any) -> Any:
+        """A positive number to which the regression's errors are roughly proportional, such as a price level.
+
+        Paths are weighted by its inverse square, so that a few extreme ones do not set the policy for all.
+        """
+        return 1.0
+
     def report(self, terms: Any, observation: Any, inputs: Any) -> dict[str, Array]:
         """Other quantities of a move, such as energy, to be summed along each path."""
         return {}

@@ -24,7 +24,9 @@ _exchanges = itertools.count()
 
 
 @contextmanager
-def joined(coordinator: str | None = None, processes: int | None = None, process_id: int | None = None) -> Iterator[bool]:
+def joined(
+    coordinator: str | None = None, processes: int | None = None, process_id: int | None = None
+) -> Iterator[bool]:
     """Join the job before any other use of JAX. Yields True in the one process that should write results.
 
     Every process runs the same code. Under Slurm, `processes` and `process_id` default to the task's own.

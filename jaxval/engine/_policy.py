@@ -66,7 +66,9 @@ def fit_policy(asset: Asset, observations: Any, basis: Basis | None = None, *, e
         # Where it is a constant, XLA would spend seconds reducing it while compiling.
         relevant = materialise(relevant)
         relevant |= ~relevant.any()
-        weights = relevant.astype(realised.dtype)
+        sizes = jax.vmap(lambda seen: jnp.asarray(asset.typical_size(seen, inputs), float), -1)(observation)
+        weights = jnp.where(relevant, materialise(sizes) ** -2, 0)
+        weights = materialise(weights / weights.sum())
         features = materialise(jnp.stack(_features(asset, observation, inputs)))
         centre, scale = weighted_moments(features, weights)
         regressors = jnp.stack(chosen(list(materialise((features - centre[:, None]) * scale[:, None]))))

@@ -10,12 +10,11 @@ def _product(left: Array, right: Array) -> Array:
 
 
 def weighted_moments(
-    rows: Float[Array, "row path"], weights: Float[Array, " path"]
+    rows: Float[Array, "row path"], shares: Float[Array, " path"]
 ) -> tuple[Float[Array, " row"], Float[Array, " row"]]:
     """Each row's mean, and one over its standard deviation: zero for a row that varies only by rounding."""
-    shares = weights / jnp.maximum(weights.sum(), 1)
     # Measured from one path's value, so that a row which is constant has exactly no spread.
-    origin = rows.max(axis=1, where=weights > 0, initial=-jnp.inf)
+    origin = rows.max(axis=1, where=shares > 0, initial=-jnp.inf)
     offset = _product(rows - origin[:, None], shares)
     spread = jnp.sqrt(_product((rows - (origin + offset)[:, None]) ** 2, shares))
     varies = spread > 32 * jnp.finfo(rows.dtype).eps * jnp.abs(origin + offset)
@@ -23,20 +22,20 @@ def weighted_moments(
 
 
 def regress(
-    regressors: Float[Array, "regressor path"], targets: Float[Array, "target path"], weights: Float[Array, " path"]
+    regressors: Float[Array, "regressor path"], targets: Float[Array, "target path"], shares: Float[Array, " path"]
 ) -> tuple[Float[Array, " target"], Float[Array, "target regressor"]]:
-    """Intercepts and slopes, from the paths whose weight is 1. Not differentiated: a policy is held fixed."""
+    """Intercepts and slopes, with path weights that sum to 1. Not differentiated: a policy is held fixed."""
     regressors, targets = jax.lax.stop_gradient((regressors, targets))
-    count = jnp.maximum(weights.sum(), 1)
-    centre, scale = weighted_moments(regressors, weights)
-    columns = (regressors - centre[:, None]) * scale[:, None] * weights
+    roots = jnp.sqrt(shares)
+    centre, scale = weighted_moments(regressors, shares)
+    columns = (regressors - centre[:, None]) * scale[:, None] * roots
     epsilon = jnp.finfo(columns.dtype).eps
     # Normal equations square the condition number, so whiten roughly and then solve on the whitened columns.
-    variances, axes = jnp.linalg.eigh(_product(columns, columns.T) / count)
+    variances, axes = jnp.linalg.eigh(_product(columns, columns.T))
     whitening = axes.T / jnp.sqrt(jnp.maximum(variances, 100 * epsilon))[:, None]
     white = _product(whitening, columns)
-    variances, axes = jnp.linalg.eigh(_product(white, white.T) / count)
+    variances, axes = jnp.linalg.eigh(_product(white, white.T))
     inverse = _product(axes * jnp.where(variances > 1e-3, 1 / jnp.maximum(variances, 1e-3), 0), axes.T)
-    mean = _product(targets, weights) / count
-    slopes = _product(_product(_product(targets - mean[:, None], white.T) / count, inverse), whitening) * scale
+    mean = _product(targets, shares)
+    slopes = _product(_product(_product((targets - mean[:, None]) * roots, white.T), inverse), whitening) * scale
     return mean - _product(slopes, centre), slopes

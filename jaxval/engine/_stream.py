@@ -52,7 +52,8 @@ def stream(
     chunk = sampling.chunk or chunk_size(cpu_chunk, sampling.paths)
     totals: dict[str, Moments] = {}
     kept: Kept = {}
-    with working_in(sampling.precision):
+    # What overflows is refused below, by name.
+    with working_in(sampling.precision), np.errstate(invalid="ignore", over="ignore"):
         for first, outputs in _chunks(kernel, arguments, sampling, chunk, family):
             _add(totals, {name: Moments.of(draws, sampling.antithetic) for name, draws in outputs.items()})
             room = _paths_to_keep([outputs[name] for name in keep]) - first

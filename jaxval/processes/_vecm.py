@@ -139,6 +139,14 @@ class Vecm(Process):
         variances = [dot(row, [dot(row, column) for column in covariance]) for row in rows]
         return jnp.stack([*surprises, *(u * u - variance for u, variance in zip(surprises, variances, strict=True))])
 
+    def at_caps(self, before: VecmState, after: VecmState, inputs: dict[str, Vector]) -> dict[str, Array]:
+        """Whether each price's variance, and each price, was at its cap in the step between these states."""
+        variances = zip(self.names, self.volatility.variances(before.volatility), strict=True)
+        prices = {name: self._quote(i, after.level[i], inputs) for i, name in enumerate(self.names)}
+        # Neither cap comes back exactly from the arithmetic that follows it.
+        binding = {f"variance {name}": h > 0.99999 * self.volatility.variance_cap for name, h in variances}
+        return binding | {f"price {name}": price > 0.99999 * self.price_cap for name, price in prices.items()}
+
     def _relations(self) -> tuple[Any, Any, Any]:
         if isinstance(self.alpha, tuple):
             return self.alpha, self.beta, self.equilibrium

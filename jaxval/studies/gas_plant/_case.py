@@ -11,7 +11,7 @@ from jaxval._schema import NonNegative, Positive, Section
 from jaxval.assets._plant import Plant, Start
 from jaxval.data._spec import DataSection, Day, SeriesSpec
 from jaxval.studies._case import Case, Rate
-from jaxval.studies._forward_tables import ForwardsSection
+from jaxval.studies._forward_tables import FuelForwardsSection
 from jaxval.studies._gammas import GammaSection
 from jaxval.studies._merit_order_tables import MeritOrderSection
 from jaxval.studies.gas_plant._market_section import VecmSection
@@ -156,7 +156,7 @@ class GasPlantCase(Case):
 
     data: PlantData | None = None
     model: ModelSection = Field(default_factory=VecmSection)
-    forwards: ForwardsSection | None = None
+    forwards: FuelForwardsSection | None = None
     plant: PlantSection
     valuation: PlantValuationSection = Field(default_factory=PlantValuationSection)
 

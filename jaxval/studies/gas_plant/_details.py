@@ -9,16 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxval._errors import warn
 from jaxval.assets._dispatch import Dispatch, margins
 from jaxval.assets._plant import Volumes
 from jaxval.engine._estimate import Estimate
-from jaxval.engine._expectation import expectation
 from jaxval.engine._forward import Model, run_policy
 from jaxval.engine._noise import Noise
 from jaxval.engine._policy import Policy
 from jaxval.engine._programme import outcomes
 from jaxval.engine._sampling import Sampling
-from jaxval.engine._simulate import fold_path
 from jaxval.engine._stream import KEPT_PATHS, stream
 from jaxval.processes._process import Derived
 from jaxval.processes._vecm import Vecm
@@ -26,17 +25,18 @@ from jaxval.studies.gas_plant._history import PRICES, best_hours
 from jaxval.studies.gas_plant._result import Caps, month_weights, totals_by_month
 
 _SUMMED = ("cash", "energy", "fuel", "starts", "stops")
-_CAP_PATHS = 16_384
+# The share of days above which a cap shapes the value, and not only its far tail.
+_NOTABLE = {"variance": 0.02, "price": 0.001}
 
 
-def first_paths(sampling: Sampling, most: int = KEPT_PATHS) -> Sampling:
-    return dataclasses.replace(sampling, paths=min(sampling.paths, most))
+def first_paths(sampling: Sampling) -> Sampling:
+    return dataclasses.replace(sampling, paths=min(sampling.paths, KEPT_PATHS))
 
 
 def itemise(
     model: Model, policy: Policy, sampling: Sampling, dates: pd.DatetimeIndex
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The totals of a valuation, and the expected prices of each day, from the valuation's first paths."""
+    """The totals and caps of a valuation, and the expected prices of each day, from the valuation's first paths."""
     dispatch: Any = model.asset
     months, weights = month_weights(dates)
     halves = [np.pad(weights, ((0, 0), (1, 1)))[:, days] for days in dispatch.halves()]
@@ -44,6 +44,9 @@ def itemise(
     arguments = (model, dataclasses.replace(dispatch, itemised=True), policy, halves, growth)
     found = stream(_itemised, arguments, first_paths(sampling), cpu_chunk=256, task="Summing by month").estimates
     totals = totals_by_month(found, months, float(dispatch.plant.carbon_intensity))
+    if "price power" in found:
+        totals["caps"] = Caps(*({name: found[f"{cap} {name}"] for name in PRICES} for cap in ("variance", "price")))
+        _warn_of_caps(totals["caps"])
     return totals, {name: found[name].mean for name in PRICES}
 
 
@@ -55,7 +58,7 @@ def _itemised(arguments: tuple[Model, Dispatch, Policy, list, list], noise: Nois
     sums = dict.fromkeys(_SUMMED, jnp.zeros(()))
     for name, half in itertools.product(_SUMMED, (0, 1)):
         sums[name] += (halves[half] * (growth[half] if name == "cash" else 1)) @ steps[f"{name} {half}"]
-    return sums | {name: tape.observation[1][name][:-1] for name in PRICES}
+    return sums | {name: tape.observation[1][name][:-1] for name in PRICES} | _days_at_caps(model.process, tape.state)
 
 
 def intrinsic_value(dispatch: Dispatch, expected: dict[str, np.ndarray], sample: Any, paths: int) -> Estimate:
@@ -73,26 +76,22 @@ def intrinsic_value(dispatch: Dispatch, expected: dict[str, np.ndarray], sample:
     return Estimate(np.sum(margins(plant, hourly, discount).of(volumes)), np.std(earned, dtype=float) / np.sqrt(paths))
 
 
-class _CapWatch(Derived):
-    def step(self, state: Any, noise: jax.Array, inputs: Any) -> tuple[Any, dict[str, jax.Array]]:
-        market: Any = self.process
-        after, prices = market.step(state, noise, inputs)
-        variances = zip(market.names, market.volatility.variances(state.volatility), strict=True)
-        # Neither cap comes back exactly from the arithmetic that follows it.
-        binding = {f"variance {name}": h > 0.99999 * market.volatility.variance_cap for name, h in variances}
-        return after, binding | {f"price {name}": price > 0.99999 * market.price_cap for name, price in prices.items()}
+def _days_at_caps(process: Any, states: Any) -> dict[str, jax.Array]:
+    """`states` are those before each step of a `WithPrevious`, and so also those after each day."""
+    while isinstance(process, Derived):
+        process = process.process
+    if not isinstance(process, Vecm):
+        return {}
+    before, after = (jax.tree.map(lambda leaf, part=part: leaf[part], states[0]) for part in (np.s_[:-1], np.s_[1:]))
+    inputs = jax.tree.map(lambda leaf: leaf[:, None], process.inputs(len(after.level[0])))
+    return {name: binds.mean(axis=0) for name, binds in process.at_caps(before, after, inputs).items()}
 
 
-def count_caps(market: Vecm, days: int, sampling: Sampling) -> Caps:
-    shares = expectation(_binding, (market, days), first_paths(sampling, _CAP_PATHS)).estimates
-    return Caps(*({name: shares[f"{cap} {name}"] for name in market.names} for cap in ("variance", "price")))
-
-
-def _binding(model: tuple[Vecm, int], noise: Noise) -> dict[str, jax.Array]:
-    market, days = model
-    none = {f"{cap} {name}": jnp.zeros(()) for cap in ("variance", "price") for name in market.names}
-
-    def count(shares: Any, binding: Any, _: None) -> tuple[Any, None]:
-        return jax.tree.map(lambda share, binds: share + binds / days, shares, binding), None
-
-    return fold_path(_CapWatch(market), noise, days, count, none)[0]
+def _warn_of_caps(caps: Caps) -> None:
+    for cap, key in (("variance", "model.volatility.variance_cap"), ("price", "model.price_cap")):
+        for name, share in getattr(caps, cap).items():
+            if share.mean > _NOTABLE[cap]:
+                warn(
+                    f"The {cap} cap binds for {name} on {share.mean:.1%} of simulated days, so it shapes the value. "
+                    f"See the Greek of {key}."
+                )

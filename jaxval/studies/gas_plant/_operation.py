@@ -18,7 +18,7 @@ from jaxval.engine._sampling import Sampling
 from jaxval.engine._value import train
 
 # The hourly programme is slow, so on daily prices it sees only this many of the paths.
-_PILOT_PATHS = 512
+PILOT_PATHS = 512
 _STRESSED_PATHS = 8
 # Tables to try, as (states, profiles), and the share of the hourly policy's value that one may lose.
 _TABLE_SIZES = ((6, 20), (16, 64))
@@ -36,10 +36,10 @@ class Operation:
 def fit_operation(hourly: Dispatch, observations: Any, sampling: Sampling, basis: Basis) -> Operation:
     """Fit on pairs of prices with the axes (step, ..., path)."""
     paths = observations[1]["power"].shape[-1]
-    if observations[1]["power"].ndim > 2 or paths < 2 * _PILOT_PATHS:
+    if observations[1]["power"].ndim > 2 or paths < 2 * PILOT_PATHS:
         return _hour_by_hour(hourly, observations, sampling, basis)
-    pilot = train(hourly, _some(observations, 0, _PILOT_PATHS), sampling, basis)
-    trial = _stressed(_some(observations, _PILOT_PATHS, 2 * _PILOT_PATHS), hourly)
+    pilot = train(hourly, _some(observations, 0, PILOT_PATHS), sampling, basis)
+    trial = _stressed(_some(observations, PILOT_PATHS, 2 * PILOT_PATHS), hourly)
     schedule = schedule_on(hourly, pilot, trial, sampling)
     layout = hourly.plant.layout()
     usage = count_profiles(layout, np.asarray(schedule.moves))
@@ -56,13 +56,14 @@ def fit_operation(hourly: Dispatch, observations: Any, sampling: Sampling, basis
 
 
 def schedule_on(dispatch: Dispatch, policy: Policy, observations: Any, sampling: Sampling) -> Schedule:
+    dispatch = dataclasses.replace(dispatch, itemised=True)
     with working_in(sampling.precision):
         return to_numpy(run_compiled(follow, *to_working((dispatch, policy, observations))))
 
 
 def daily_energy(operation: Operation, observations: Any, sampling: Sampling) -> np.ndarray:
     """The MWh that the policy produces, with the axes (day, path)."""
-    dispatch = dataclasses.replace(operation.dispatch, itemised=True)
+    dispatch = operation.dispatch
     report = schedule_on(dispatch, operation.policy, observations, sampling).report
     energy = np.zeros((dispatch.steps + 1, observations[1]["power"].shape[-1]))
     for half, days in enumerate(dispatch.halves()):

@@ -64,7 +64,6 @@ def present_simulation(
     gammas: Gammas | None,
     parameter_risk: float | None,
     hedge: Hedge | None,
-    caps: Caps | None,
 ) -> Presentation:
     tables = {"monthly": _monthly(figures)} | prices.tables
     charts = _charts(case, prices, fitted, figures, cash) | prices.charts
@@ -75,7 +74,7 @@ def present_simulation(
     return Presentation(
         title=_TITLE,
         headlines=_headlines(case, figures, parameter_risk, hedge),
-        assumptions=_assumptions(case, prices, fitted, caps),
+        assumptions=_assumptions(case, prices, fitted, figures.caps),
         tables=tables,
         charts=charts,
         greek_units=_greek_units(case, figures),

@@ -32,6 +32,14 @@ class Month(Totals):
     month: str
 
 
+@dataclass(frozen=True)
+class Caps:
+    """The share of simulated days on which each cap binds, by price."""
+
+    variance: dict[str, Estimate]
+    price: dict[str, Estimate]
+
+
 @dataclass(frozen=True, kw_only=True)
 class PlantValuation(Totals):
     """Present values, and totals over the horizon. `extrinsic` is `value` less `intrinsic`."""
@@ -45,14 +53,7 @@ class PlantValuation(Totals):
     distribution: Distribution | None = None
     monthly: list[Month] = field(repr=False)
     greeks: dict[str, Estimate] | None = field(default=None, repr=False)
-
-
-@dataclass(frozen=True)
-class Caps:
-    """The share of simulated days on which each cap binds, by price."""
-
-    variance: dict[str, Estimate]
-    price: dict[str, Estimate]
+    caps: Caps | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +62,6 @@ class GasPlantResult(Result, PlantValuation):
     # The standard deviation of the value that comes from estimating the model.
     parameter_risk: float | None = None
     hedge: Hedge | None = field(default=None, repr=False)
-    caps: Caps | None = field(default=None, repr=False)
     diagnostics: Any = field(default=None, repr=False)
 
 

@@ -5,26 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxval._errors import warn
 from jaxval.engine._forward import Model
 from jaxval.engine._value import Valuation
-from jaxval.processes._vecm import Vecm
 from jaxval.studies._forwards import Anchoring, anchor
 from jaxval.studies._gammas import gammas
 from jaxval.studies._hedge import Hedge, hedge
 from jaxval.studies.gas_plant._case import GasPlantCase
-from jaxval.studies.gas_plant._details import count_caps
 from jaxval.studies.gas_plant._greeks import plant_parameters, with_efficiencies_named
 from jaxval.studies.gas_plant._history import PRICES, value_history
 from jaxval.studies.gas_plant._presentation import present_history, present_simulation
 from jaxval.studies.gas_plant._prices import PriceModel, load_prices, price_model
-from jaxval.studies.gas_plant._result import Caps, GasPlantResult, PlantValuation
+from jaxval.studies.gas_plant._result import GasPlantResult, PlantValuation
 from jaxval.studies.gas_plant._valuation import FittedPlant, Method, complete, fit_plant, plant_bounds
 
 CASE = GasPlantCase
-
-# The share of days above which a cap shapes the value, and not only its far tail.
-_NOTABLE = {"variance": 0.02, "price": 0.001}
 
 
 def run(case: GasPlantCase) -> GasPlantResult:
@@ -34,15 +28,10 @@ def run(case: GasPlantCase) -> GasPlantResult:
     market, fitted, valuation, hedging = _value(case, prices, settings.greeks)
     expected = market.expected if market.curves else None
     figures = complete(fitted, valuation, settings.sampling, prices.dates, plant_bounds(settings.bound_paths), expected)
-    caps = (
-        count_caps(prices.process, len(prices.dates), settings.sampling) if isinstance(prices.process, Vecm) else None
-    )
-    _warn_of_caps(caps)
     more: dict[str, Any] = {
         "gammas": gammas(case.model_copy(update={"model": prices.model}), _greek_samples),
         "parameter_risk": prices.risk(figures.greeks) if settings.greeks and figures.greeks else None,
         "hedge": hedging,
-        "caps": caps,
     }
     presentation = present_simulation(case, prices, fitted, figures, valuation.samples["cash"], **more)
     return _result(figures, model=prices.model, presentation=presentation, diagnostics=prices.diagnostics, **more)
@@ -82,13 +71,3 @@ def _greek_samples(case: GasPlantCase) -> dict[str, np.ndarray]:
     if "model.spot" in samples:
         samples |= {f"model.spot.{name}": draws for name, draws in zip(PRICES, samples.pop("model.spot"), strict=True)}
     return samples
-
-
-def _warn_of_caps(caps: Caps | None) -> None:
-    for cap, key in (("variance", "model.volatility.variance_cap"), ("price", "model.price_cap")):
-        for name, share in getattr(caps, cap, {}).items():
-            if share.mean > _NOTABLE[cap]:
-                warn(
-                    f"The {cap} cap binds for {name} on {share.mean:.1%} of simulated days, so it shapes the value. "
-                    f"See the Greek of {key}."
-                )

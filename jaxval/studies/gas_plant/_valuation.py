@@ -30,7 +30,7 @@ from jaxval.studies.gas_plant._details import first_paths, intrinsic_value, item
 from jaxval.studies.gas_plant._greeks import plant_parameters, with_efficiencies_named
 from jaxval.studies.gas_plant._history import PRICES
 from jaxval.studies.gas_plant._market_greeks import market_parameters, name_greeks
-from jaxval.studies.gas_plant._operation import Operation, fit_operation
+from jaxval.studies.gas_plant._operation import PILOT_PATHS, Operation, fit_operation
 from jaxval.studies.gas_plant._result import PlantValuation
 
 BasisName = Literal["spark", "multivariate", "powers", "laguerre"]
@@ -43,7 +43,6 @@ _BASES: dict[str, tuple[Features, Any, int]] = {
 }
 _DAILY_FIT_PATHS, _HOURLY_FIT_PATHS, _FEWEST_FIT_PATHS = 8192, 2048, 1024
 _NESTED_DRAWS = 8
-_SHOWN_PATHS = 1024
 
 
 @dataclass(frozen=True)
@@ -94,7 +93,7 @@ def fit_plant(
     paths = method.fit_paths or _default_fit_paths(market, len(hours_a_day))
     observations = training_paths(WithPrevious(training or market), dispatch.steps, paths, sampling)
     operation = fit_operation(dispatch, observations, sampling, basis)
-    sample = jax.tree.map(lambda leaf: leaf[..., :_SHOWN_PATHS].copy(), observations)
+    sample = jax.tree.map(lambda leaf: leaf[..., :PILOT_PATHS].copy(), observations)
     return FittedPlant(Model(WithPrevious(market), operation.dispatch), operation, sample)
 
 
