@@ -6,7 +6,7 @@
 import calendar
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -73,7 +73,7 @@ def fit_site(
     key: str,
     output: pd.Series,
     history: pd.DataFrame,
-    given: Mapping[str, CopulaSection] | None = None,
+    given: Mapping[Any, CopulaSection] | None = None,
     family: Family | None = None,
     technology: Technology | None = None,
 ) -> SiteFit:

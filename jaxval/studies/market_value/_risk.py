@@ -50,8 +50,8 @@ def copula_risk(found: Expectation, market: Market, fits: list[SiteFit], months:
     per_tau = np.asarray(market.parameter_per_tau)
     tau_errors = np.divide(errors, per_tau, out=np.zeros_like(errors), where=per_tau > 0)
     # A month's figures depend on its own copula alone, so the one Greek to all of them splits by month.
-    to_copula = np.zeros((len(months), len(market.periods)))
-    to_copula[market.sites.month, market.price.month] = 1
+    to_copula = np.zeros((len(months), np.shape(market.periods)[0]))
+    to_copula[np.asarray(market.sites.month), np.asarray(market.price.month)] = 1
     revenue, output = ((to_copula @ found.greeks[f"period_{of}"][DEPENDENCE].mean).T for of in ("revenue", "output"))
     value, total = found.estimates["market_value"].mean[0, :, None], found.estimates["output"].mean
     own = np.linalg.norm((revenue - value * output) * tau_errors, axis=1) / total

@@ -53,7 +53,7 @@ class Setup:
 
     def beyond_curves(self, penetration: float) -> float:
         """The share of hours with a residual demand outside the knots of their month."""
-        knots = np.asarray(self.price.process.knots)[self.price.process.month]
+        knots = np.asarray(self.price.process.knots)[np.asarray(self.price.process.month)]
         demand = np.array([year.price.demand - penetration * year.price.wind for year in self.markets.values()])
         return float(((demand < knots[:, :1]) | (demand > knots[:, -1:]))[:, self.price.days.real].mean())
 

@@ -63,7 +63,8 @@ class Record:
 
 
 def read_record(spec: SeriesSpec, key: str, quantity: Quantity, timezone: str | None) -> Record:
-    series = load_series(spec, key, DataSection(timezone=timezone), quantity=quantity, step="hour", gaps="keep")
+    all_time = DataSection.model_validate({"timezone": timezone})
+    series = load_series(spec, key, all_time, quantity=quantity, step="hour", gaps="keep")
     return Record(key, *mend_gaps(series.tz_convert("UTC")))
 
 
