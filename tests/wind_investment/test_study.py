@@ -266,7 +266,10 @@ STEPS = {
 
 @pytest.fixture(scope="module")
 def values_under(saved):
-    """The options' values under other settings, on the same paths and with the same rule for investing."""
+    """The options' values under other settings, on the same paths.
+
+    The rule for investing is refitted for a new rate or cost: it weighs these against its stored estimates.
+    """
 
     def project_of(settings):
         case = validate(WindInvestmentCase, RawCase(saved).with_settings(settings).table)
@@ -276,8 +279,9 @@ def values_under(saved):
     grid = fit_policies(project, COSTS, valuation.sampling, valuation.fit_paths).grid
 
     def values(settings):
-        changed, project = project_of(settings)
-        moved = grid._replace(project=project, lcoe_change=changed.lcoe[0] - COSTS[0])
+        if any(key.startswith("valuation") for key in settings):
+            return np.array([option.value.mean for option in quietly(saved, settings).options])
+        moved = grid._replace(project=project_of(settings)[1])
         return follow_policies(moved, valuation.sampling).estimates["value"].mean[0]
 
     return values
@@ -293,12 +297,6 @@ def test_every_greek_matches_a_bump(saved, with_greeks, values_under, key):
     assert built_today.invest_now and not waiting.invest_now
     assert built_today.greeks[key].mean == pytest.approx(bumps[1], rel=0.01)
     assert waiting.greeks[key].mean == pytest.approx(bumps[2], abs=0.25 * waiting.value.stderr / step)
-
-
-def test_refitting_the_policy_leaves_a_greek_as_it_is(saved, with_greeks):
-    up, down = (quietly(saved, {"valuation.lcoe": [cost + move for cost in COSTS]}).options[2] for move in (1, -1))
-    bump = (up.value.mean - down.value.mean) / 2
-    assert with_greeks.options[2].greeks["valuation.lcoe"].mean == pytest.approx(bump, abs=0.25 * up.value.stderr)
 
 
 def test_wind_greeks_are_left_out_only_where_a_power_curve_jumps(result):

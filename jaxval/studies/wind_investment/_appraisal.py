@@ -14,7 +14,9 @@ _PATHS_A_REGRESSOR = 20
 
 
 def follow_policies(grid: Grid, sampling: Sampling) -> Expectation:
-    return expectation(measure_options, grid, sampling, keep=("value", "year", "revenue", "place"), cpu_chunk=CPU_CHUNK)
+    # A longer chunk is quicker per path, but in a small run more of the last one is wasted.
+    chunk = CPU_CHUNK * (2 if sampling.paths > 32 * CPU_CHUNK else 1)
+    return expectation(measure_options, grid, sampling, keep=("value", "year", "revenue", "place"), cpu_chunk=chunk)
 
 
 def appraise(policies: Policies, followed: Expectation, row: int, antithetic: bool) -> Appraisal:
