@@ -100,12 +100,12 @@ def test_an_option_on_one_day_matches_quadrature_with_no_data():
 @pytest.mark.parametrize("process", PROCESSES)
 def test_every_greek_matches_a_bump(result, process):
     """Paths are continuous in each input, so on the same paths the two agree far within the Monte Carlo error."""
-    base = validate(UtilizationCase, case(data=None, model=result.to_dict()["model"]))
-    base = base.model_copy(update={"contracts": base.contracts | {"begun": base.contracts["future"]}})
-    sampling = dataclasses.replace(result.case.valuation.sampling, paths=2048)
+    contracts = {"call": CONTRACTS["call"] | {"from": "2024-01-01", "to": "2024-01-04"}}
+    base = case(contracts=contracts, model=result.to_dict()["model"])
+    sampling = dataclasses.replace(result.case.valuation.sampling, paths=4096, precision="float64")
 
     def book(key=None, place=(), step=0.0):
-        table = base.model_dump()
+        table = validate(UtilizationCase, base).model_dump(exclude={"data", "farm"})
         if key:
             *path, last = [*key.split("."), *place]
             holder = table
@@ -113,17 +113,15 @@ def test_every_greek_matches_a_bump(result, process):
                 holder = holder[part]
             holder[last] += step
         checked = validate(UtilizationCase, table)
-        periods = {
-            name: contract_period(name, each, checked.model.date, None) for name, each in checked.contracts.items()
-        }
+        periods = {"call": contract_period("call", checked.contracts["call"], checked.model.date, None)}
         return build_book(checked, checked.model, process, periods)
 
     greeks = book_greeks(book(), result.model, process, sampling).greeks["value"]
     assert {f"model.{process}.{name}" for name, _ in getattr(result.model, process)} < greeks.keys()
     for key, greek in greeks.items():
         for place in np.ndindex(np.shape(greek.mean)):
-            up, down = (value_book(book(key, place, step), sampling).estimates["value"].mean for step in (1e-3, -1e-3))
-            assert np.asarray(greek.mean)[place] == pytest.approx((up - down) / 2e-3, rel=5e-3, abs=1e-3), key
+            up, down = (value_book(book(key, place, step), sampling).estimates["value"].mean for step in (1e-6, -1e-6))
+            assert np.asarray(greek.mean)[place] == pytest.approx((up - down) / 2e-6, rel=2e-3, abs=1e-5), key
 
 
 def test_parameter_risk_is_the_spread_of_the_value_over_histories(result):
