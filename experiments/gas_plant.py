@@ -30,7 +30,7 @@ from jaxval.engine._value import Valuation
 from jaxval.studies._case_file import locate, read_case
 from jaxval.studies._keys import with_setting
 from jaxval.studies.gas_plant._case import GasPlantCase
-from jaxval.studies.gas_plant._details import first_paths, itemise
+from jaxval.studies.gas_plant._details import itemise
 from jaxval.studies.gas_plant._prices import PriceModel, price_model
 from jaxval.studies.gas_plant._valuation import FittedPlant, Method, fit_plant
 
@@ -73,7 +73,12 @@ def reference(settings: Settings, sampling: Sampling) -> dict:
     fitted, valuation = operate(settings, THESIS, sampling)
     bounds = Bounds(sampling.paths // 3, nested=0)
     gap, _ = measure_gaps(fitted.model, valuation.policy, fitted.operation.relaxation, sampling, bounds)
-    totals, _ = itemise(fitted.model, valuation.policy, first_paths(sampling, 512), load(settings)[1].dates)
+    totals, _ = itemise(
+        fitted.model,
+        valuation.policy,
+        dataclasses.replace(sampling, paths=min(sampling.paths, 512)),
+        load(settings)[1].dates,
+    )
     return {"cash": valuation.samples["cash"], "gap": gap, "stops": totals["stops"].mean}
 
 
@@ -95,14 +100,15 @@ def row(settings: Settings, sampling: Sampling, method: Method = THESIS, cash: n
 
 def assumptions(sampling: Sampling) -> dict:
     """The reference case, and each choice that the thesis leaves open made the other way."""
+    as_written = (("plant.efficiency.at_max", 0.5), ("plant.efficiency.at_min", 0.55))
+    whole_table = tuple((f"model.weekday_effects.{name}", week) for name, week in WEEKS.items())
     variants = {
         "reference": (),
-        "50% at maximum load, 55% at minimum": (("plant.efficiency.at_max", 0.5), ("plant.efficiency.at_min", 0.55)),
-        "seasons half a year later": (("model.seasonal_origin", "2002-04-15"),),
+        "50% at maximum load, 55% at minimum": as_written,
+        "all of Table 13's weekday terms": whole_table,
+        "both": as_written + whole_table,
         "no weekday effects": tuple((f"model.weekday_effects.{name}", (0.0,) * 7) for name in ("power", "gas")),
-        "all of Table 13's weekday terms": tuple(
-            (f"model.weekday_effects.{name}", week) for name, week in WEEKS.items()
-        ),
+        "seasons half a year later": (("model.seasonal_origin", "2002-04-15"),),
         "risk-neutral": (("model.measure", "risk-neutral"),),
     }
     return {name: row(settings, sampling) for name, settings in variants.items()}
@@ -164,8 +170,8 @@ def spread_values(settings: Settings, sampling: Sampling, optional: bool = True)
 
 
 def caps(sampling: Sampling) -> dict:
-    """Caps of 1e100 stand for none, and keep float64 finite."""
-    variance, price = ("model.volatility.variance_cap", 1e100), ("model.price_cap", 1e100)
+    """Caps of 1e30 stand for none."""
+    variance, price = ("model.volatility.variance_cap", 1e30), ("model.price_cap", 1e30)
     rows = {}
     for name, settings in {"no caps": (variance, price), "variance cap": (price,), "both caps": ()}.items():
         values = spread_values(settings, dataclasses.replace(sampling, paths=100_000, precision="float64")) / 1e6
@@ -202,7 +208,7 @@ def draw_convergence(tables: dict[str, pd.DataFrame]) -> Figure:
         tables["caps"].drop(columns="largest").iterrows(), (ORANGE, GREY, BLUE), strict=True
     ):
         right.plot(means.index.astype(int), means, "o--" if colour == BLUE else "o-", color=colour, label=name)
-    right.set(xscale="log", yscale="log", xlabel="Paths", ylabel="Million EUR", title="Mean value of a year's spread")
+    right.set(xscale="log", xlabel="Paths", ylabel="Million EUR", title="Mean value of a year's spread")
     right.legend(frameon=False)
     return figure
 

@@ -1,30 +1,21 @@
 """The gas-plant thesis's choice of model and its backtest, repeated on Dutch power, German gas and EU carbon prices.
 
-    python experiments/gas_plant_market.py --data DIR --out DIR [--values]
+    python experiments/gas_plant_market.py --data DIR --out DIR
 
 DIR holds power-gas-carbon-daily.csv, with the columns date, power_nl_eur_mwh, gas_eur_mwh and carbon_eur_t from 2016
-to 2022. `--values` also values the plant of the example `gas-plant` under every pair of volatility and shocks.
+to 2022.
 """
 
 import argparse
-import dataclasses
 from pathlib import Path
 
 import pandas as pd
 
 from jaxval._errors import collect_warnings
-from jaxval._schema import validate
-from jaxval.calibration._shock_fits import fit_shocks
 from jaxval.calibration._vecm_backtest import backtest_vecm
 from jaxval.calibration._vecm_fit import VecmFit, fit_vecm
-from jaxval.calibration._vecm_kinds import SHOCKS, VOLATILITIES
-from jaxval.calibration._volatility_fits import fit_volatilities
-from jaxval.engine._sampling import Sampling
 from jaxval.report._plots import draw
-from jaxval.studies._case_file import locate, read_case
-from jaxval.studies.gas_plant._case import GasPlantCase
 from jaxval.studies.gas_plant._market_views import backtest_views
-from jaxval.studies.gas_plant._valuation import Method, fit_plant
 
 COLUMNS = {"power_nl_eur_mwh": "power", "gas_eur_mwh": "gas", "carbon_eur_t": "carbon"}
 
@@ -33,23 +24,10 @@ def breach_rates(fit: VecmFit, prices: pd.DataFrame) -> dict[str, float]:
     return {kind: 100 * breaches.mean for kind, breaches in backtest_vecm(fit, prices).shocks.items()}
 
 
-def values(fit: VecmFit) -> pd.DataFrame:
-    plant, sampling = validate(GasPlantCase, read_case(locate("gas-plant")).table).plant.build(), Sampling(4096, seed=1)
-    table: dict[str, dict[str, str]] = {}
-    for name, model in fit_volatilities(fit.residuals.to_numpy(), list(VOLATILITIES), {}).items():
-        for kind in SHOCKS:
-            law = fit_shocks(model.standardised, kind).law
-            market = dataclasses.replace(fit.process, volatility=model.model, shocks=law)
-            fitted = fit_plant(market, plant, pd.Series([24] * 365).to_numpy(), 0.025, sampling, Method(fit_paths=1024))
-            table.setdefault(kind, {})[name] = f"{fitted.value(sampling).value.scaled(1e-6):.1f}"
-    return pd.DataFrame(table)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--out", type=Path, required=True)
-    parser.add_argument("--values", action="store_true")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     file = options.data / "power-gas-carbon-daily.csv"
@@ -78,10 +56,6 @@ def main() -> None:
         table.to_csv(options.out / f"{name}.csv")
     chart = backtest_views(backtest_vecm(calm, prices[:"2019"]))[1]["backtest_gas"]
     draw(chart).savefig(options.out / "gas-market-backtest.png", dpi=80)
-    if options.values:
-        table = values(whole)
-        print(f"\nmillion EUR for the year after 2016-2022\n{table.to_string()}")
-        table.to_csv(options.out / "values.csv")
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from jax.scipy.special import log_ndtr, ndtr
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxval._fusion import cholesky, dot, materialise, scalars
-from jaxval._parameters import parameter, require, require_covariance, require_shape
+from jaxval._parameters import Numbers, parameter, require, require_covariance, require_shape
 from jaxval.distributions._bessel import log_bessel_k
 from jaxval.distributions._quantile_map import QuantileMap, quantile_map
 from jaxval.distributions._shocks import NormalMixture, Shocks, split_unit_covariance, whiten
@@ -18,11 +18,11 @@ from jaxval.distributions._shocks import NormalMixture, Shocks, split_unit_covar
 class Mnig(Shocks):
     """Location `mu`, scale `delta`, steepness `chi`, skewness `gamma`, and a `dispersion` matrix."""
 
-    mu: Float[Array, " dimension"] = parameter()
-    delta: Float[Array, ""] = parameter()
-    dispersion: Float[Array, "dimension dimension"] = parameter()
-    chi: Float[Array, ""] = parameter()
-    gamma: Float[Array, " dimension"] = parameter()
+    mu: Float[Numbers, " dimension"] = parameter()
+    delta: Float[Numbers, ""] = parameter()
+    dispersion: Float[Numbers, "dimension dimension"] = parameter()
+    chi: Float[Numbers, ""] = parameter()
+    gamma: Float[Numbers, " dimension"] = parameter()
 
     def __check_init__(self) -> None:
         require_shape("gamma", self.gamma, self.mu.shape)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxval._fusion import Matrix, Vector, dot, materialise, scalars
-from jaxval._parameters import parameter, require, require_shape
+from jaxval._parameters import Numbers, parameter, require, require_shape
 from jaxval.distributions._shocks import Sampler
 from jaxval.processes._process import Process
 from jaxval.processes._seasonality import fourier_terms, weekday_terms
@@ -36,23 +36,23 @@ class Vecm(Process):
     """
 
     # The prices on the day before `start`.
-    spot: Float[Array, " price"] = parameter()
-    alpha: Float[Array, "*relation price"] = parameter()
-    beta: Float[Array, "*relation price"] = parameter()
-    equilibrium: Float[Array, " *relation"] = parameter()
-    short_run: Float[Array, "lag price price"] = parameter()
+    spot: Float[Numbers, " price"] = parameter()
+    alpha: Float[Numbers, "*relation price"] = parameter()
+    beta: Float[Numbers, "*relation price"] = parameter()
+    equilibrium: Float[Numbers, " *relation"] = parameter()
+    short_run: Float[Numbers, "lag price price"] = parameter()
     volatility: Volatility = eqx.field()
     shocks: Sampler = eqx.field()
     # The changes of x up to the spot day, latest first; zero when left out.
-    changes: Float[Array, "lag price"] | None = parameter(default=None)
+    changes: Float[Numbers, "lag price"] | None = parameter(default=None)
     # Periods in days, and for each price a sine and a cosine coefficient a period.
     seasonality: tuple[float, ...] = eqx.field(static=True, default=(), converter=tuple)
-    seasonal: Float[Array, "price term"] | None = parameter(default=None)
+    seasonal: Float[Numbers, "price term"] | None = parameter(default=None)
     # For each price, what is added to its change on each day of the week, Monday first.
-    weekday_effects: Float[Array, "price 7"] | None = parameter(default=None)
-    displacement: Float[Array, " price"] | None = parameter(default=None)
+    weekday_effects: Float[Numbers, "price 7"] | None = parameter(default=None)
+    displacement: Float[Numbers, " price"] | None = parameter(default=None)
     # Caps the quoted price, not the state.
-    price_cap: Float[Array, ""] = parameter(default=PRICE_CAP)
+    price_cap: Float[Numbers, ""] = parameter(default=PRICE_CAP)
     start: datetime.date = eqx.field(static=True, default=EPOCH)
     # The day on which every sine of the seasonal terms is zero.
     seasonal_origin: datetime.date = eqx.field(static=True, default=EPOCH)

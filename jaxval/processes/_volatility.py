@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxval._fusion import Matrix, Vector, cholesky, dot, materialise, scalars
-from jaxval._parameters import parameter, require, require_covariance, require_shape
+from jaxval._parameters import Numbers, parameter, require, require_covariance, require_shape
 
 # A daily move of 30%. GARCH log returns have power-law tails, so without a cap a price has no finite mean.
 VARIANCE_CAP = 0.09
@@ -51,12 +51,12 @@ class Volatility(eqx.Module):
 class GarchVariances(Volatility):
     """A GARCH(1,1) variance for each price, joined by a correlation. `variance` is that of the first day."""
 
-    omega: Float[Array, " price"] = parameter()
-    alpha: Float[Array, " price"] = parameter()
-    beta: Float[Array, " price"] = parameter()
-    correlation: Float[Array, "price price"] = parameter()
-    variance: Float[Array, " price"] = parameter()
-    variance_cap: Float[Array, ""] = parameter(default=VARIANCE_CAP)
+    omega: Float[Numbers, " price"] = parameter()
+    alpha: Float[Numbers, " price"] = parameter()
+    beta: Float[Numbers, " price"] = parameter()
+    correlation: Float[Numbers, "price price"] = parameter()
+    variance: Float[Numbers, " price"] = parameter()
+    variance_cap: Float[Numbers, ""] = parameter(default=VARIANCE_CAP)
 
     def __check_init__(self) -> None:
         for name in ("omega", "alpha", "beta", "variance"):
