@@ -1,6 +1,6 @@
 """Fields of modules that hold parameters, and checks on their values."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -8,6 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxval._errors import InputError
+
+# A field is given as numbers, held as a NumPy array, traced as a JAX one, and perhaps unrolled into tuples.
+if TYPE_CHECKING:
+    Numbers = Any
+else:
+    Numbers = jax.Array
 
 
 def parameter(**options: Any) -> Any:

@@ -8,16 +8,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxval._fusion import Vector, scalars
-from jaxval._parameters import parameter, require
+from jaxval._parameters import Numbers, parameter, require
 from jaxval.engine._asset import Asset, MoveTable
 
 
 class Bermudan(Asset):
     """May be exercised once, at the end of any step. `rate` is yearly, and `dt` is a step's length in years."""
 
-    strike: Float[Array, ""] = parameter()
-    rate: Float[Array, ""] = parameter()
-    dt: Float[Array, ""] = parameter(default=1 / 365)
+    strike: Float[Numbers, ""] = parameter()
+    rate: Float[Numbers, ""] = parameter()
+    dt: Float[Numbers, ""] = parameter(default=1 / 365)
     kind: Literal["put", "call"] = eqx.field(static=True, default="put")
 
     def __check_init__(self) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxval._fusion import Vector, materialise
-from jaxval._parameters import parameter
+from jaxval._parameters import Numbers, parameter
 from jaxval.assets._plant import Plant, Volumes
 from jaxval.engine._asset import Asset, MoveTable, Periods
 
@@ -47,8 +47,8 @@ class HourByHour(Asset):
     """One step an hour, for known prices. `days` gives each hour's delivery day, from 1."""
 
     plant: Plant
-    days: Int[Array, " hour"]
-    rate: Float[Array, ""] = parameter()
+    days: Int[Numbers, " hour"]
+    rate: Float[Numbers, ""] = parameter()
 
     def moves(self) -> MoveTable:
         return self.plant.moves()
@@ -79,8 +79,8 @@ class Dispatch(Asset):
     """
 
     plant: Plant
-    hours_a_day: Int[Array, " day"]
-    rate: Float[Array, ""] = parameter()
+    hours_a_day: Int[Numbers, " day"]
+    rate: Float[Numbers, ""] = parameter()
     information: Information = eqx.field(static=True, default="day-ahead")
     regress_on: Features = eqx.field(static=True, default="spark")
     # Whether to report volumes, which a valuation does not need.

@@ -5,10 +5,9 @@ from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jaxval._parameters import is_known, parameter, require
+from jaxval._parameters import Numbers, is_known, parameter, require
 from jaxval.assets._plant_layout import Layout, Loads, Tier, ladder_layout, ramp_loads, usual_layout
 from jaxval.engine._asset import MoveTable
 
@@ -18,8 +17,8 @@ class Start(eqx.Module):
 
     after_hours: int = eqx.field(static=True, default=0)
     hours: int = eqx.field(static=True, default=0)
-    fuel_mwh: Float[Array, ""] = parameter(default=0.0)
-    cost: Float[Array, ""] = parameter(default=0.0)
+    fuel_mwh: Float[Numbers, ""] = parameter(default=0.0)
+    cost: Float[Numbers, ""] = parameter(default=0.0)
 
 
 class Volumes(NamedTuple):
@@ -40,15 +39,15 @@ class Plant(eqx.Module):
     begins and ends at no more than the larger of `min_mw` and one hour's ramp.
     """
 
-    min_mw: Float[Array, ""] = parameter()
-    max_mw: Float[Array, ""] = parameter()
-    efficiency: Float[Array, " *load"] = parameter()
-    carbon_intensity: Float[Array, ""] = parameter(default=0.2)
-    variable_cost: Float[Array, ""] = parameter(default=0.0)
+    min_mw: Float[Numbers, ""] = parameter()
+    max_mw: Float[Numbers, ""] = parameter()
+    efficiency: Float[Numbers, " *load"] = parameter()
+    carbon_intensity: Float[Numbers, ""] = parameter(default=0.2)
+    variable_cost: Float[Numbers, ""] = parameter(default=0.0)
     starts: tuple[Start, ...] = eqx.field(default_factory=lambda: (Start(),), converter=tuple)
     min_up_hours: int = eqx.field(static=True, default=1)
     min_down_hours: int = eqx.field(static=True, default=1)
-    ramp_mw_per_hour: Float[Array, ""] | None = parameter(default=None)
+    ramp_mw_per_hour: Float[Numbers, ""] | None = parameter(default=None)
     table: Literal["usual", "ladder"] = eqx.field(static=True, default="usual")
     _loads: Loads = eqx.field(static=True, default_factory=Loads, repr=False)
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxval._fusion import materialise
+from jaxval._parameters import Numbers
 from jaxval.assets._dispatch import HALF_DAY, Dispatch, Half, Prices
 from jaxval.assets._plant_layout import Layout
 from jaxval.engine._asset import MoveTable
@@ -24,8 +25,8 @@ class Profiles(NamedTuple):
     # Its terms mark the profiles that may open the horizon.
     table: MoveTable
     # How often a profile makes each hourly move, in each half of the step.
-    counts: Float[Array, "2 profile move"]
-    hourly_states: Int[Array, " state"]
+    counts: Float[Numbers, "2 profile move"]
+    hourly_states: Int[Numbers, " state"]
 
 
 class ProfileDispatch(Dispatch):
@@ -51,7 +52,7 @@ class ProfileDispatch(Dispatch):
     def report(self, terms: Any, observation: Any, inputs: Any) -> dict[str, Array]:
         if not self.itemised:
             return {}
-        figures = {}
+        figures: dict[str, Array] = {}
         for half, (volumes, margins) in enumerate(zip(terms[0], self.half_margins(observation, inputs), strict=True)):
             named = volumes._asdict() | {"cash": margins.of(volumes)}
             figures |= {f"{name} {half}": jnp.where(inputs[half].inside, x, 0) for name, x in named.items()}
@@ -93,7 +94,7 @@ def choose_profiles(layout: Layout, usage: Usage, states: int, size: int) -> Pro
         if (leaves := np.isin(kept, source[among])).all():
             break
         kept = kept[leaves]
-    opening = ~usage.moves[:, :HALF_DAY].any(axis=1)
+    opening = usage.moves[:, :HALF_DAY].sum(axis=1) == 0
     if not opening[among].any():
         return None
     # Each state needs its commonest way out, and the horizon a way in. Unused states get one move to themselves.
@@ -104,7 +105,7 @@ def choose_profiles(layout: Layout, usage: Usage, states: int, size: int) -> Pro
     numbers = np.zeros(len(visits), int)
     numbers[kept] = np.arange(len(kept))
     ends = [np.append(numbers[end[chosen]][: size - len(spare)], spare) for end in (source, target)]
-    table = MoveTable.of(*ends, (opening[chosen] | (ends[0] > 0)).astype(float), options=size // 2)  # type: ignore[call-arg]
+    table = MoveTable.of(ends[0], ends[1], (opening[chosen] | (ends[0] > 0)).astype(float), options=size // 2)
     hourly = usage.moves[chosen].reshape(size, 2, HALF_DAY, 1) == np.arange(len(layout.source))
     counts = hourly.sum(axis=2).swapaxes(0, 1).astype(float)
-    return Profiles(table, counts, np.pad(kept, (0, len(spare))).astype(np.int32))  # type: ignore[arg-type]
+    return Profiles(table, counts, np.pad(kept, (0, len(spare))).astype(np.int32))

@@ -58,7 +58,7 @@ def quantile_map(tails: Tails, shape: ArrayLike, low: float, high: float, degree
     _, by_shape = jax.jvp(lambda at: excess(x, at), (fixed,), (jnp.ones_like(fixed),))
     fit = jnp.asarray(np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, degree)))
     coefficients = jnp.matmul(fit, jnp.stack([x, -by_shape / density], axis=1), precision="highest")
-    return QuantileMap(coefficients[:, 0], coefficients[:, 1], shape - fixed)
+    return QuantileMap(coefficients[:, 0], coefficients[:, 1], jnp.subtract(shape, fixed))
 
 
 def _chebyshev(coefficients: Array, x: Array) -> Array:

@@ -12,15 +12,16 @@ from numpy.typing import ArrayLike
 
 from jaxval._errors import InputError
 from jaxval._fusion import Vector
+from jaxval._parameters import Numbers
 
 
 class MoveTable(eqx.Module):
     """The moves between an asset's states, which are numbered from 0, the state that it begins in."""
 
-    source: Int[Array, " move"]
-    target: Int[Array, " move"]
+    source: Int[Numbers, " move"]
+    target: Int[Numbers, " move"]
     # The moves out of each state, in the order given, the last repeated to fill the row.
-    options: Int[Array, "state option"]
+    options: Int[Numbers, "state option"]
     # Real numbers that describe each move, such as its energy: a pytree of arrays with a leading axis of moves.
     terms: Any
 
@@ -35,7 +36,7 @@ class MoveTable(eqx.Module):
             raise InputError(f"State {counts.argmin()} has no move out of it. Give it one, to itself if it is final.")
         places = np.minimum(np.arange(max(options, counts.max())), counts[:, None] - 1)
         rows = np.argsort(source, kind="stable")[(np.cumsum(counts) - counts)[:, None] + places]
-        return cls(source, target, rows.astype(np.int32), terms)  # type: ignore[arg-type]
+        return cls(source, target, rows.astype(np.int32), terms)
 
     @property
     def states(self) -> int:

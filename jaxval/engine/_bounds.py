@@ -73,7 +73,7 @@ def _gaps(arguments: tuple[Model, Policy, Relaxation, int], noise: Noise) -> dic
     branch_noise = Noise(noise.key.at[1].set(Stream.NESTED), branches, antithetic=True)
 
     def foresee(best: Array, known: tuple) -> tuple[Array, None]:
-        return back_up(asset, table, *known, Backup(best)).values, None
+        return back_up(asset, table, known[0], known[1], Backup(best)).values, None
 
     def foresee_and_charge(carry: tuple[Array, Array], known: tuple) -> tuple[tuple[Array, Array], Array]:
         observation, inputs, step, state, process_inputs, position, fitted = known

@@ -12,7 +12,7 @@ _ACCELERATOR_FACTOR = 32
 
 def use_all_cores() -> None:
     """Give JAX one CPU device a core, so that simulations use them all. Call it before any other use of JAX."""
-    if jax.config.jax_num_cpu_devices > 0 or "device_count" in os.environ.get("XLA_FLAGS", ""):
+    if jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get("XLA_FLAGS", ""):
         return
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     try:

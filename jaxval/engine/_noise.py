@@ -86,5 +86,5 @@ def _normal_from_bits(first: Array, second: Array) -> Array:
     return jnp.where(second & 1 == 1, -size, size)
 
 
-def _horner(coefficients: tuple[float, ...], x: Array) -> Any:
+def _horner(coefficients: tuple[Any, ...], x: Array) -> Any:
     return functools.reduce(lambda total, coefficient: total * x + coefficient, coefficients)

@@ -71,7 +71,8 @@ def made_terms(table: MoveTable, moves: Array) -> Any:
 def periods_of(asset: Asset, observation: Any, inputs: Any) -> Periods | None:
     if jax.eval_shape(lambda: asset.split(jax.tree.map(lambda leaf: leaf[..., 0], observation), inputs)) is None:
         return None
-    return jax.vmap(asset.split, in_axes=(-1, None), out_axes=Periods(-1, None, None))(observation, inputs)
+    axes = Periods._make((-1, None, None))
+    return jax.vmap(asset.split, in_axes=(-1, None), out_axes=axes)(observation, inputs)
 
 
 def _solve(asset: Asset, table: MoveTable, observation: Any, inputs: Any, after: Backup) -> tuple[Backup, Array]:

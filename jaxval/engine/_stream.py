@@ -78,7 +78,8 @@ def _pooled(totals: dict[str, Moments], kept: Kept, work: str) -> tuple[dict[str
             raise InputError(f"The processes disagree on their work: {work}, and {other}. Give all the same case.")
         keys = [key.split(" ", 1) for key in arrays]
         summed = [name for part, name in keys if part == _PARTS[0]]
-        _add(totals, {name: Moments(*(arrays[f"{part} {name}"] for part in _PARTS)) for name in summed})
+        parts: dict[str, list] = {name: [arrays[f"{part} {name}"] for part in _PARTS] for name in summed}
+        _add(totals, {name: Moments(*numbers) for name, numbers in parts.items()})
         kept |= {(int(part), name): arrays[f"{part} {name}"] for part, name in keys if part not in _PARTS}
     return totals, kept
 

@@ -6,18 +6,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxval._fusion import Vector, cholesky, dot, materialise, scalars
-from jaxval._parameters import parameter, require, require_covariance
+from jaxval._parameters import Numbers, parameter, require, require_covariance
 from jaxval.processes._process import Process
 
 
 class GeometricBrownian(Process):
     """One price, or a vector of them. `drift` and `volatility` are yearly, and `dt` is a step's length in years."""
 
-    spot: Float[Array, " *price"] = parameter()
-    drift: Float[Array, " *price"] = parameter()
-    volatility: Float[Array, " *price"] = parameter()
-    dt: Float[Array, ""] = parameter(default=1 / 365)
-    correlation: Float[Array, "price price"] | None = parameter(default=None)
+    spot: Float[Numbers, " *price"] = parameter()
+    drift: Float[Numbers, " *price"] = parameter()
+    volatility: Float[Numbers, " *price"] = parameter()
+    dt: Float[Numbers, ""] = parameter(default=1 / 365)
+    correlation: Float[Numbers, "price price"] | None = parameter(default=None)
 
     def __check_init__(self) -> None:
         require(self.spot > 0, "spot must be positive.")

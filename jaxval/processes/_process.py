@@ -49,7 +49,7 @@ class Process(eqx.Module):
         return noise
 
     def draw(self, source: NoiseSource, number: ArrayLike) -> Float[Array, "noise *path"]:
-        """The noise of `init` (number 0) or of step `number - 1`. Only recorded paths have a reason to change it."""
+        """The noise of `init` (number 0) or of step `number - 1`. Recorded or nested paths replace it."""
         return source.normal(number, self.noise_size)
 
 

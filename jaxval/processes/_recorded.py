@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxval._errors import InputError
+from jaxval._parameters import Numbers
 from jaxval.processes._process import NoiseSource, Process
 
 
 class Recorded(Process):
     """Takes its "noise" from `numbers`, and observes it in the layout that it was given in."""
 
-    numbers: Float[Array, "step number path"]
+    numbers: Float[Numbers, "step number path"]
     layout: Any = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
@@ -32,7 +33,7 @@ class Recorded(Process):
         numbers = np.concatenate([array.reshape(len(array), -1, array.shape[-1]) for array in arrays], axis=1)
         if len(broken := np.argwhere(~np.isfinite(numbers))):
             raise InputError(f"Path {broken[0, 2]} is not finite at step {broken[0, 0]}. Mend it or leave it out.")
-        return cls(numbers, layout, tuple(array.shape[1:-1] for array in arrays))  # type: ignore[arg-type]
+        return cls(numbers, layout, tuple(array.shape[1:-1] for array in arrays))
 
     @property
     def steps(self) -> int:

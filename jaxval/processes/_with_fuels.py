@@ -5,15 +5,15 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxval._parameters import parameter
+from jaxval._parameters import Numbers, parameter
 from jaxval.processes._process import Derived
 
 
 class WithFuels(Derived):
     """Observes power, gas and carbon by name. `shifts`, zero, moves every day's gas and carbon, for their Greeks."""
 
-    gas: Float[Array, " day"] = parameter()
-    carbon: Float[Array, " day"] = parameter()
+    gas: Float[Numbers, " day"] = parameter()
+    carbon: Float[Numbers, " day"] = parameter()
     shifts: tuple[Any, Any] = (0.0, 0.0)
 
     def inputs(self, steps: int) -> tuple[Any, dict[str, Array]]:

@@ -68,7 +68,7 @@ def intrinsic_value(dispatch: Dispatch, expected: dict[str, np.ndarray], sample:
     hourly = {name: price[day, slot] if price.ndim > 1 else price[day] for name, price in expected.items()}
     volumes: Volumes = best_hours(plant, hourly, day + 1, float(dispatch.rate))[1]
     exposures = {"power": volumes.energy, "gas": -volumes.fuel, "carbon": -volumes.fuel * plant.carbon_intensity}
-    earned = 0.0
+    earned = np.zeros(sample["power"].shape[-1])
     for name, exposure in exposures.items():
         weights = np.zeros(sample[name].shape[:-1], sample[name].dtype)
         np.add.at(weights, (day, slot)[: weights.ndim], exposure * discount)

@@ -28,7 +28,7 @@ def plant_parameters(dispatch: Any) -> dict[str, Any]:
 
 def with_efficiencies_named(greeks: dict[str, Any], axes: int = 0) -> dict[str, Any]:
     """Split the Greek of a pair of efficiencies by load. `axes` is 1 for samples, which have an axis of paths."""
-    named = {}
+    named: dict[str, Any] = {}
     for key, greek in greeks.items():
         paired = key == "plant.efficiency" and np.ndim(greek if axes else greek.mean) > axes
         named |= {f"{key}.at_min": greek[0], f"{key}.at_max": greek[1]} if paired else {key: greek}
