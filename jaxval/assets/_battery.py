@@ -55,7 +55,7 @@ class Battery(Asset):
         return self.table
 
     def inputs(self, steps: int) -> tuple[Array, Array, Array]:
-        discount = jnp.exp(-self.rate * jnp.arange(1, steps + 1) / 365)
+        discount = jnp.exp(-jnp.arange(1, steps + 1) / 365 * self.rate)
         return discount, jnp.asarray(self.real)[:steps], jnp.asarray(self.benchmark)[:steps]
 
     def split(self, observation: Float[Array, " slot"], inputs: tuple[Array, Array, Array]) -> Periods:

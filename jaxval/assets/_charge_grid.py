@@ -49,7 +49,7 @@ class ChargeGrid:
         steps = Limits(*np.floor(np.array(limits) / step_mwh + _ROUNDING).tolist())
         states = (steps.below + steps.above + 1) * (steps.daily + 1 if np.isfinite(steps.daily) else 1)
         options = min(steps.charge + steps.discharge, steps.below + steps.above) + 1
-        return cls(step_mwh, steps, float(_lost(limits, steps, step_mwh).max()), states * options)
+        return cls(float(step_mwh), steps, float(_lost(limits, steps, step_mwh).max()), states * options)
 
 
 def _lost(limits: Limits, steps: Limits, step_mwh: float) -> np.ndarray:

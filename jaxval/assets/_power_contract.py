@@ -34,7 +34,7 @@ class PowerContract(eqx.Module):
     def sign(self) -> int:
         return 1 if self.buyer else -1
 
-    def settle(self, market: Array, output_mw: Array, hours: ArrayLike) -> tuple[Array, Array]:
+    def settle(self, market: Array, output_mw: Array, hours: ArrayLike) -> tuple[Any, Any]:
         """The MWh that settle in each period, and the cash that they bring to our side."""
         volume = self.size * hours * (jnp.ones_like(market) if self.kind == "baseload" else output_mw)
         if not self.settles_negative:
@@ -44,7 +44,7 @@ class PowerContract(eqx.Module):
         held = jnp.clip(market, self.floor, self.cap)
         return volume, self.sign * volume * ((market - held if self.kind == "collar" else held) - self.price)
 
-    def figures(self, market: Array, output_mw: Array, hours: ArrayLike, discount: ArrayLike) -> dict[str, Array]:
+    def figures(self, market: Array, output_mw: Array, hours: ArrayLike, discount: ArrayLike) -> dict[str, Any]:
         """What each period adds to the totals. The plant sells all its output at the market price."""
         volume, cash = self.settle(market, output_mw, hours)
         sales = output_mw * hours * market
@@ -71,7 +71,7 @@ class HeldContract(Asset):
         return MoveTable.of([0], [0], np.zeros(1))
 
     def inputs(self, steps: int) -> tuple[Array, Array]:
-        return jnp.asarray(self.real, float)[:steps], jnp.exp(-self.rate * jnp.arange(1, steps + 1) / 365)
+        return jnp.asarray(self.real, float)[:steps], jnp.exp(-jnp.arange(1, steps + 1) / 365 * self.rate)
 
     def features(self, observation: Any, inputs: Any) -> list[float]:
         return [0.0]

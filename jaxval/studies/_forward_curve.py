@@ -141,7 +141,7 @@ def _independent(quotes: list[Quote], member: np.ndarray, totals: np.ndarray) ->
 
 
 def _announce(name: str, quotes: list[Quote], used: np.ndarray, response: np.ndarray, dates: pd.DatetimeIndex) -> None:
-    felt = response.any(axis=(0, 1))
+    felt = np.asarray(response.any(axis=(0, 1)))
     horizon = f"the days valued, {dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}"
     if idle := [quote for quote, kept, moves in zip(quotes, used, felt, strict=True) if kept and not moves]:
         warn(f"{_named(idle)}: this adds nothing on {horizon}, so it moves no price and its delta is zero.")

@@ -89,7 +89,8 @@ def hedge(
         return valuation, None
     sampling, greeks, samples = market.sampling, dict(valuation.greeks), dict(valuation.samples)
     deltas: dict[str, Estimate] = {}
-    quantities, strikes = {}, 0.0
+    quantities: dict[str, Any] = {}
+    strikes = 0.0
     for name, curve in market.curves.items():
         slopes, draws = greeks.pop(f"forwards.{name}"), samples.pop(f"forwards.{name}")
         deltas |= {quote.key: slopes[place] for place, quote in enumerate(curve.quotes)}

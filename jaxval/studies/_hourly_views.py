@@ -83,7 +83,7 @@ def greek_units(figures: Figures, money: str, own: dict[str, str]) -> dict[str, 
 
 def risk_headlines(figures: Figures, money: str) -> list[Headline]:
     spread, hedged = figures.distribution, figures.hedge
-    lines = {
+    lines: dict[str, Any] = {
         "Parameter risk (one standard deviation)": figures.parameter_risk or None,
         "P90 (exceeded on 90% of paths)": spread and spread.p90,
         "Standard deviation": spread and spread.std,

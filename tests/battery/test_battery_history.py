@@ -8,7 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from jaxval._errors import InputError
+from jaxval._errors import InputError, collect_warnings
+from jaxval.assets._charge_grid import ChargeGrid
+from jaxval.studies.battery._case import BatterySection
+from jaxval.studies.battery._history import measure_grid
 
 BATTERY = {"power_mw": 10, "energy_mwh": 20, "round_trip_efficiency": 0.9, "cycle_cost": 4.0}
 EVERY_LIMIT = {"charge_mw": 5, "round_trip_efficiency": 0.8, "max_cycles_per_day": 0.9}
@@ -73,6 +76,15 @@ def test_a_grid_that_does_not_fit_loses_no_more_than_it_says():
     assert "understates the value" in " ".join(coarse.warnings)
     for result in (fine, coarse):
         assert best * (1 - result.grid.max_loss) <= result.value.mean <= best
+
+
+def test_the_cost_of_a_coarse_grid_is_measured():
+    spec, given = BatterySection(**BATTERY), case(prices())
+    with collect_warnings() as warnings:
+        measure_grid(spec, ChargeGrid.of(spec.limits(1, 25), 5.0), prices())
+    # Steps of 5 MWh leave a battery that stores 5 MWh an hour.
+    lost = 1 - optimum(case(prices(), charge_mw=5 / 0.9)) / optimum(given)
+    assert f"cost {lost:.1%} of the value" in warnings[0]
 
 
 def test_greeks_match_bumps():

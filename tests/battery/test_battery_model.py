@@ -13,7 +13,7 @@ CASE = {
     "data": {name: series for name, series in market().items() if name != "output"},
     "model": {"kind": "merit-order", "residual": RESIDUAL, "penetration": 1.0, "curves": {"3": CURVE}},
     "forwards": {"power": {"2024-W12": 35.0, "2024-W13": 45.0}, "power_peak": {"2024-W12": 70.0}},
-    "battery": {"power_mw": 2, "energy_mwh": 4, "round_trip_efficiency": 0.5, "cycle_cost": 2, "max_cycles_per_day": 1},
+    "battery": {"power_mw": 2, "energy_mwh": 4, "round_trip_efficiency": 0.5, "cycle_cost": 8, "max_cycles_per_day": 1},
     "valuation": {"paths": 512, "greeks": True, "rate": 0.1, "bound_paths": 0, "gamma_step": 0.5},
 }
 
@@ -34,14 +34,17 @@ def test_every_greek_matches_a_bump(result):
     for name, greek in result.greeks.items():
         key, greek = (f"{name}[0]", greek[0]) if np.ndim(greek.mean) else (name, greek)
         at = value_at(CASE, key)
-        assert bump(CASE, key, at, 0.03 * at) == pytest.approx(greek.mean, rel=0.03, abs=2 * greek.stderr), key
+        # The rate does so little in two weeks that one flipped decision would swamp a small bump.
+        step = at * (1 if key == "valuation.rate" else 0.03)
+        assert bump(CASE, key, at, step) == pytest.approx(greek.mean, rel=0.03, abs=2 * greek.stderr), key
 
 
 def test_the_gamma_is_the_curvature_of_the_value(result):
-    low, high = (quietly(CASE, {"battery.cycle_cost": cost}).value.mean for cost in (0, 4))
+    # Each decision that flips adds noise to a value, so only a wide difference of values shows the curvature.
+    low, high = (quietly(CASE, {"battery.cycle_cost": cost}).value.mean for cost in (0, 16))
     gamma = result.gammas["battery.cycle_cost"]["battery.cycle_cost"]
     assert gamma.mean > 4 * gamma.stderr
-    assert abs((low - 2 * result.value.mean + high) / 4 - gamma.mean) < 4 * gamma.stderr
+    assert abs((low - 2 * result.value.mean + high) / 64 - gamma.mean) < 4 * gamma.stderr
 
 
 def test_paths_keep_the_limits_and_earn_the_value(result):

@@ -12,7 +12,7 @@ from jaxval.studies._hourly_case import BY_KIND, HistorySection, HourlyCase, Hou
 from jaxval.studies._merit_order_tables import MeritOrderData, MeritOrderSection
 
 # The moves searched in a period: on history, on simulated paths, and on those under a daily limit.
-_MOVES_ON_HISTORY, _MOVES_ON_PATHS, _MOVES_UNDER_LIMIT = 200_000, 1_000, 2_500
+MOVES_ON_HISTORY, _MOVES_ON_PATHS, _MOVES_UNDER_LIMIT = 200_000, 1_000, 2_500
 _MOST_MOVES = 5_000_000
 _ANNOUNCED_LOSS = 1e-3
 
@@ -106,7 +106,7 @@ class BatteryCase(HourlyCase):
     def grid(self, hours: float, periods_a_day: int) -> ChargeGrid:
         limits, step = self.battery.limits(hours, periods_a_day), self.valuation.charge_step_mwh
         on_paths = _MOVES_UNDER_LIMIT if np.isfinite(limits.daily) else _MOVES_ON_PATHS
-        budget = _MOVES_ON_HISTORY if self.model.kind == "history" else on_paths
+        budget = MOVES_ON_HISTORY if self.model.kind == "history" else on_paths
         grid = ChargeGrid.of(limits, step) if step else choose_grid(limits, budget) or choose_grid(limits, _MOST_MOVES)
         if grid is None:
             raise InputError(

@@ -3,17 +3,21 @@
 import numpy as np
 import pandas as pd
 
-from jaxval._errors import InputError
+from jaxval._errors import InputError, warn
 from jaxval._fusion import run_compiled
 from jaxval._precision import to_working, working_in
 from jaxval._progress import report_progress
 from jaxval.assets._battery import Battery
+from jaxval.assets._charge_grid import ChargeGrid, choose_grid
 from jaxval.data._load import load_aligned
 from jaxval.engine._estimate import Estimate
 from jaxval.engine._policy import best_schedule
+from jaxval.studies._delivery_days import DeliveryDays
 from jaxval.studies._hourly_views import discount_factors, known_periods, months_of
-from jaxval.studies.battery._case import BatteryCase
+from jaxval.studies.battery._case import MOVES_ON_HISTORY, BatteryCase, BatterySection
 from jaxval.studies.battery._result import BatteryFigures, schedule_table, totals
+
+_LOSS_WORTH_MEASURING = 0.01
 
 
 def best_trades(battery: Battery, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -21,6 +25,24 @@ def best_trades(battery: Battery, prices: np.ndarray) -> tuple[np.ndarray, np.nd
     with working_in("float64"):
         moves = np.asarray(run_compiled(best_schedule, *to_working((battery, prices[..., None]))).moves)
     return battery.trades(moves[..., 0])
+
+
+def measure_grid(spec: BatterySection, grid: ChargeGrid, price: pd.Series) -> None:
+    """Say what a coarse grid costs on hourly history, which is usually far less than it can."""
+    if grid.loss <= _LOSS_WORTH_MEASURING:
+        return
+    days = DeliveryDays(price.index)
+    fine = choose_grid(spec.limits(1.0, days.real.shape[1]), MOVES_ON_HISTORY)
+    if fine is None or fine.loss >= grid.loss:
+        return
+
+    def earned(grid: ChargeGrid) -> float:
+        battery = Battery.on(grid, spec.round_trip_efficiency, days.real, spec.cycle_cost, 0.0)
+        return schedule_table(spec, price, 1.0, best_trades(battery, days.padded(price)))["cash_flow"].sum()
+
+    if (best := earned(fine)) > 0:
+        lost = 1 - earned(grid) / best
+        warn(f"On the prices in the data, steps of {grid.step_mwh:.4g} MWh cost {lost:.1%} of the value.")
 
 
 def on_history(case: BatteryCase) -> tuple[BatteryFigures, pd.DataFrame]:

@@ -2,7 +2,7 @@
 
 from jaxval.studies._merit_order import fit_merit_order
 from jaxval.studies.battery._case import BatteryCase
-from jaxval.studies.battery._history import on_history
+from jaxval.studies.battery._history import measure_grid, on_history
 from jaxval.studies.battery._presentation import present
 from jaxval.studies.battery._result import BatteryResult
 from jaxval.studies.battery._simulation import figures_of, simulate_case
@@ -16,5 +16,6 @@ def run(case: BatteryCase) -> BatteryResult:
         return BatteryResult(model=case.model, presentation=present(case, figures, schedule), **vars(figures))
     fit = fit_merit_order(case.data, case.model)
     found = simulate_case(case, fit, case.valuation.greeks)
+    measure_grid(case.battery, found.grid, fit.history["price"])
     figures = figures_of(found, fit)
     return BatteryResult(model=fit.model, presentation=present(case, figures, found.schedule, found), **vars(figures))

@@ -1,5 +1,7 @@
 """The summary, tables and charts of a ppa result."""
 
+from typing import Any
+
 import pandas as pd
 
 from jaxval.studies._charts import Chart, Histogram, Line
@@ -101,11 +103,11 @@ def _prices_by_month(settlement: pd.DataFrame, figures: ContractFigures) -> pd.D
 
 def _price_chart(case: PpaCase, by_month: pd.DataFrame) -> Chart:
     middles = by_month.index.to_timestamp() + pd.Timedelta(days=14)
-    style = "solid" if len(middles) > 1 else "points"
+    style: Any = "solid" if len(middles) > 1 else "points"
     labels = {"base_price": "Base price", "capture_price": "Capture price"}
     lines = [
         Line(middles, by_month[name].to_numpy(), label, style) for name, label in labels.items() if name in by_month
-    ]  # type: ignore[arg-type]
+    ]
     terms = {"Floor": case.contract.floor, "Cap": case.contract.cap}
     terms |= {} if case.contract.kind == "collar" else {"Contract price": case.contract.price}
     lines += [Line(middles, [x] * len(middles), label, "dashed") for label, x in terms.items() if x is not None]

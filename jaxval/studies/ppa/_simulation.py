@@ -101,7 +101,8 @@ def figures_of(case: PpaCase, fit: JointFit, found: Simulated) -> ContractFigure
         return {key: found.samples[key] for key in found.greeks}
 
     own, merchant = risks(means["cash"], valuation.samples["cash"]), means["discounted_sales"]
-    revenues = {"merchant": merchant, "contracted": merchant - contract.sign * means["cash"]}
+    totals = {"merchant": merchant, "contracted": merchant - contract.sign * means["cash"]}
+    revenues: dict[str, Any] = {f"{name}_revenue": risks(totals[name], draws) for name, draws in found.revenues.items()}
     assert valuation.cash_by_group is not None
     return ContractFigures(
         value=valuation.value,
@@ -113,8 +114,6 @@ def figures_of(case: PpaCase, fit: JointFit, found: Simulated) -> ContractFigure
         gammas=gammas(case.model_copy(update={"model": fit.model, "contract": case.contract.filled()}), greeks_at),
         parameter_risk=fit.parameter_risk(valuation.greeks) if settings.greeks else None,
         diagnostics=fit.price.diagnostics,
-        **{
-            f"{name}_revenue": risks(revenues[name], draws) for name, draws in found.revenues.items() if means["output"]
-        },
+        **(revenues if means["output"] else {}),
         **prices_of(contract, len(found.horizon.days.hours), means, samples, settings.sampling),
     )
