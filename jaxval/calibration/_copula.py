@@ -17,6 +17,7 @@ DEGREES_OF_FREEDOM = (1.0, 50.0)
 # Samples are padded to a multiple of the longest month, so that all months share their compiled code.
 _BLOCK = 752
 _FLAT_SLOPE = 1e-4
+_RANK_STEP = 1e-7
 # Each parameter is searched on a scale where the likelihood is nearly quadratic: the map to it, and back.
 _SCALES: dict[Family, tuple[Callable, Callable]] = {
     "gaussian": (np.arctanh, jnp.tanh),
@@ -32,7 +33,7 @@ class CopulaFit:
     family: Family
     parameter: float
     degrees_of_freedom: float | None
-    # Of `parameter`. It allows for the likeness of neighbouring hours.
+    # Of `parameter`. It allows for estimated margins and for the likeness of neighbouring hours.
     stderr: float
     log_likelihood: float
     aic: float
@@ -68,8 +69,8 @@ def fit_copula(
     with working_in("float64"):
         padded = [jnp.asarray(np.pad(ranks, (0, -len(u) % _BLOCK), constant_values=0.5)) for ranks in (u, v)]
 
-        def evaluate(point: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-            scores, (terms, natural) = _scores(family, point, *padded)
+        def evaluate(point: np.ndarray, ranks: list[Array] = padded) -> tuple[np.ndarray, np.ndarray, float]:
+            scores, (terms, natural) = _scores(family, point, *ranks)
             return np.asarray(terms)[: len(u)], np.asarray(scores)[: len(u)], float(natural)
 
         def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
@@ -80,7 +81,12 @@ def fit_copula(
         point = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-13}).x
         terms, scores, natural = evaluate(point)
         _, nudged_scores, nudged = evaluate(point + 1e-4 * np.eye(len(point))[0])
-    influence = scores[:, :1] * (nudged - natural) / (scores[:, 0].sum() - nudged_scores[:, 0].sum())
+        # The ranks are estimates too, which adds a term for each margin (Genest, Ghoudi and Rivest 1995).
+        pull = scores[:, 0].copy()
+        for side, ranks in enumerate((u, v)):
+            moved = [column + _RANK_STEP * (k == side) for k, column in enumerate(padded)]
+            pull += _mean_above(ranks, (evaluate(point, moved)[1][:, 0] - scores[:, 0]) / _RANK_STEP)
+    influence = (pull - pull.mean())[:, None] * (nudged - natural) / (scores[:, 0].sum() - nudged_scores[:, 0].sum())
     return CopulaFit(
         family=family,
         parameter=float(np.clip(natural, *kind.bounds)) if parameter is None else parameter,
@@ -90,6 +96,12 @@ def fit_copula(
         aic=float(2 * np.sum(low < high) - 2 * terms.sum()),
         converged=bool(np.abs(np.clip(point + scores.mean(axis=0), low, high) - point).max() < _FLAT_SLOPE),
     )
+
+
+def _mean_above(ranks: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """For each observation, the mean of `terms` with those of lower rank set to zero."""
+    falling = np.argsort(-ranks)
+    return np.cumsum(terms[falling])[np.argsort(falling)] / len(terms)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -122,6 +122,14 @@ def test_fits_match_pyvinecopulib_and_aic_finds_the_family(family):
     assert min(fits, key=lambda name: fits[name].aic) == family
 
 
+def test_the_standard_error_is_the_spread_between_samples():
+    samples = np.random.default_rng(0).random((100, 744, 2))
+    ranks = (pv.to_pseudo_obs(np.c_[peer("clayton", [1.5]).hinv2(pairs), pairs[:, 1]]) for pairs in samples)
+    parameters, errors = np.transpose([(f.parameter, f.stderr) for f in (fit_copula("clayton", *r.T) for r in ranks)])
+    # A standard deviation from 100 samples has an error of 7%.
+    assert errors.mean() == pytest.approx(parameters.std(), rel=3 * 0.07)
+
+
 def test_ties_are_broken_at_random_within_each_group():
     values, groups = np.append(np.zeros(500), [3.0, 1.0, 2.0]), np.append(np.ones(500), [0, 0, 0])
     rank, size = random_ranks(values, groups, np.random.default_rng(0))
