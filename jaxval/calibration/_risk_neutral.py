@@ -1,8 +1,5 @@
 """The shift of the shocks under which log prices grow at the interest rate (the gas-plant thesis's Section 3.7)."""
 
-# Modules convert lists and NumPy arrays to their fields' types, which mypy cannot see.
-# mypy: disable-error-code="arg-type"
-
 import dataclasses
 from dataclasses import dataclass
 from typing import Any

@@ -1,8 +1,5 @@
 """From a history of daily prices to a cointegrated process, in the stages of the gas-plant thesis's Section 3."""
 
-# Modules convert lists and NumPy arrays to their fields' types, which mypy cannot see.
-# mypy: disable-error-code="arg-type"
-
 import dataclasses
 import datetime
 from collections.abc import Collection, Mapping, Sequence

@@ -62,6 +62,7 @@ def normality_tests(standardised: pd.DataFrame) -> dict[str, ResidualTest]:
     """Jarque and Bera's test of each column. The columns are uncorrelated, so the statistics add up to a joint one."""
     from scipy.stats import jarque_bera
 
-    tests = {str(name): ResidualTest(*map(float, jarque_bera(series)), lags=0) for name, series in standardised.items()}  # type: ignore[misc]
+    found = {str(name): jarque_bera(series) for name, series in standardised.items()}
+    tests = {name: ResidualTest(float(test.statistic), float(test.pvalue), 0) for name, test in found.items()}
     total = sum(test.statistic for test in tests.values())
     return tests | {JOINT: ResidualTest(total, float(chdtrc(2 * len(tests), total)), 0)}

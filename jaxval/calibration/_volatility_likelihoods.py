@@ -20,7 +20,7 @@ from jaxval.processes._volatility import mirrored, triangle
 def dcc_data(model: Any, scaled: Float[np.ndarray, "day price"]) -> dict[str, Any]:
     """What does not depend on the two weights, from residuals over their own standard deviations."""
     memory = len(getattr(model, "recent", ()))
-    recent = [np.pad(scaled, ((lag, 0), (0, 0)))[:-lag].T for lag in range(1, memory + 1)]
+    recent = [tuple(np.pad(scaled, ((lag, 0), (0, 0)))[:-lag].T) for lag in range(1, memory + 1)]
     with working_in("float64"):
         rows, _ = to_numpy(model.news(DccState((), (), tuple(recent)), tuple(scaled.T)))
     news = np.transpose([[np.broadcast_to(entry, len(scaled)) for entry in row] for row in mirrored(rows)])

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxval._fusion import Matrix, Vector, cholesky, dot, materialise, scalars
-from jaxval._parameters import parameter, require_shape
+from jaxval._parameters import Numbers, parameter, require_shape
 
 
 class Sampler(eqx.Module):
@@ -61,7 +61,7 @@ class Shifted(Sampler):
     """A law under the risk-neutral measure: `shift` is the gas-plant thesis's theta (its Section 3.7)."""
 
     law: Shocks
-    shift: Float[Array, " dimension"] = parameter()
+    shift: Float[Numbers, " dimension"] = parameter()
 
     def __check_init__(self) -> None:
         require_shape("shift", self.shift, (self.law.dimension,))

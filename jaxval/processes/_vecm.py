@@ -41,8 +41,9 @@ class Vecm(Process):
     beta: Float[Numbers, "*relation price"] = parameter()
     equilibrium: Float[Numbers, " *relation"] = parameter()
     short_run: Float[Numbers, "lag price price"] = parameter()
-    volatility: Volatility = eqx.field()
-    shocks: Sampler = eqx.field()
+    # mypy takes `parameter()` above for a default.
+    volatility: Volatility  # type: ignore[misc]
+    shocks: Sampler  # type: ignore[misc]
     # The changes of x up to the spot day, latest first; zero when left out.
     changes: Float[Numbers, "lag price"] | None = parameter(default=None)
     # Periods in days, and for each price a sine and a cosine coefficient a period.

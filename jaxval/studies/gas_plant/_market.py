@@ -1,8 +1,5 @@
 """The price model of a case: given, fitted, or some of each."""
 
-# Modules convert lists and NumPy arrays to their fields' types, which mypy cannot see.
-# mypy: disable-error-code="arg-type"
-
 import dataclasses
 import datetime
 from dataclasses import dataclass, field
@@ -18,7 +15,7 @@ from jaxval.calibration._vecm_backtest import Backtest, backtest_vecm
 from jaxval.calibration._vecm_fit import VecmDiagnostics, VecmFit, fit_vecm
 from jaxval.calibration._vecm_history import LEAST_DAYS, adjusted_logs, last_changes, require_days
 from jaxval.calibration._vecm_stability import warn_of_instability
-from jaxval.distributions._shocks import Shifted
+from jaxval.distributions._shocks import Shifted, Shocks
 from jaxval.processes._vecm import Vecm
 from jaxval.studies._charts import Chart
 from jaxval.studies.gas_plant._market_build import build_process, filled_in, has_weekdays, missing_keys, naming
@@ -171,5 +168,6 @@ def _under_measure(process: Vecm, section: VecmSection, rate: float) -> tuple[Ve
         shift = solved.shift.tolist()
     if shift is None:
         return process, None
+    assert isinstance(process.shocks, Shocks)
     with naming("model.shocks"):
         return dataclasses.replace(process, shocks=Shifted(process.shocks, shift)), solved

@@ -1,8 +1,5 @@
 """From a complete `[model]` table to its process, and back."""
 
-# Modules convert lists and NumPy arrays to their fields' types, which mypy cannot see.
-# mypy: disable-error-code="arg-type"
-
 import datetime
 from collections.abc import Iterator
 from contextlib import contextmanager
