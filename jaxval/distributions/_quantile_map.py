@@ -62,11 +62,17 @@ def quantile_map(tails: Tails, shape: ArrayLike, low: float, high: float, degree
 
 
 def _chebyshev(coefficients: Array, x: Array) -> Array:
-    """Clenshaw's recurrence, unrolled so that it fuses into one pass over the paths."""
-    later, latest = jnp.zeros_like(x), jnp.zeros_like(x)
-    for order in range(len(coefficients) - 1, 0, -1):
-        later, latest = coefficients[order] - latest + 2 * x * later, later
-    return coefficients[0] - latest + x * later
+    """Clenshaw's recurrence, unrolled. Even and odd terms make two short chains, which a processor overlaps."""
+    y = 2 * x * x - 1
+
+    def recur(terms: Array) -> tuple[Array, Array]:
+        later, latest = jnp.zeros_like(x), jnp.zeros_like(x)
+        for order in reversed(range(len(terms))):
+            later, latest = terms[order] - latest + 2 * y * later, later
+        return later, latest
+
+    (even, next_even), (odd, next_odd) = recur(coefficients[0::2]), recur(coefficients[1::2])
+    return even - y * next_even + x * (odd - next_odd)
 
 
 @jax.custom_jvp

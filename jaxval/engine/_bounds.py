@@ -100,7 +100,8 @@ def _gaps(arguments: tuple[Model, Policy, Relaxation, int], noise: Noise) -> dic
     known: Any = (tape.observation, asset.inputs(policy.steps))
     if not nested:
         return {"foresight": gap(jax.lax.scan(foresee, nothing, known, reverse=True)[0][0], totals["cash"])}
-    known += (jnp.arange(policy.steps), tape.state, process.inputs(policy.steps), tape.asset_state, estimates)
+    starts = jax.tree.map(lambda leaf: leaf[:-1], tape.state)
+    known += (jnp.arange(policy.steps), starts, process.inputs(policy.steps), tape.asset_state, estimates)
     (foresight, dual), paid = jax.lax.scan(foresee_and_charge, (nothing, nothing), known, reverse=True)
     return {"foresight": gap(foresight[0], totals["cash"]), "dual": gap(dual[0], totals["cash"] - paid.sum(axis=0))}
 

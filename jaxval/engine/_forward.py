@@ -1,5 +1,6 @@
 """One chunk of paths stepped forward under a policy, and the reverse sweep that gives each path's Greeks."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jaxval._precision import is_real
 from jaxval.engine._asset import Asset
 from jaxval.engine._noise import Noise
 from jaxval.engine._policy import Policy
-from jaxval.engine._programme import decide, made_terms, outcome, outcomes
+from jaxval.engine._programme import FEW_MOVES, decide, made_terms, outcome, outcomes
 from jaxval.engine._selection import Selection
 from jaxval.processes._process import Process
 
@@ -27,6 +28,7 @@ class Model(NamedTuple):
 class Tape(NamedTuple):
     """What each step saw and did. XLA drops whatever its caller does not use."""
 
+    # The process's state before each step, and after the last.
     state: Any
     noise: Float[Array, "step noise path"]
     observation: Any
@@ -53,14 +55,14 @@ def run_policy(
         return [jnp.asarray(exposure, float) for exposure in asset.exposures(observation, inputs)]
 
     def advance(carry: tuple, known: tuple) -> tuple[tuple, Tape]:
-        (state, position, totals, exposures), (step, process_inputs, inputs, fitted, bet) = carry, known
+        (state, position, states, totals, exposures), (step, process_inputs, inputs, fitted, bet) = carry, known
         normals = process.draw(noise, step + 1)
         after, observation = over_paths(process.step, False, False, True)(state, normals, process_inputs)
         observation = materialise(observation)
         continuation = fitted.continuation(asset, observation, inputs)
         moved, moves = decide(asset, table, observation, inputs, position, continuation)
         figures = materialise(outcomes(asset, table, moves, observation, inputs))
-        tape = Tape(state, normals, observation, position, moves, figures["cash"])
+        tape = Tape(None, normals, observation, position, moves, figures["cash"])
         if bet is not None:
             innovations = over_paths(process.innovations, False, False, True)(state, normals, process_inputs)
             tape = tape._replace(exposures=exposures, innovations=innovations)
@@ -68,13 +70,16 @@ def run_policy(
             figures[CONTROL] = dot(exposures or [], [dot(sizes, rows) for sizes in bet]) + jnp.zeros(moved.shape)
             exposures = over_paths(exposures_to, False, True)(observation, inputs)
         totals = figures if totals is None else jax.tree.map(jnp.add, totals, figures)
-        return (after, moved, totals, exposures), tape
+        return (after, moved, _written(states, step + 1, after), totals, exposures), tape
 
     known = (jnp.arange(policy.steps), process.inputs(policy.steps), asset.inputs(policy.steps), policy, bets)
-    start = (over_paths(process.init)(process.draw(noise, 0)), jnp.zeros(noise.path.shape, jnp.int32))
-    (_, _, *shapes), _ = jax.eval_shape(advance, (*start, None, None), jax.tree.map(lambda leaf: leaf[0], known))
-    (_, _, totals, _), tape = jax.lax.scan(advance, (*start, *_zeros(shapes)), known)
-    return totals, tape
+    first = over_paths(process.init)(process.draw(noise, 0))
+    # Taping each new state, where `scan` would tape the old one, spares a copy of every state at every step.
+    states = jax.tree.map(lambda leaf: jax.lax.empty((policy.steps + 1, *leaf.shape), leaf.dtype), first)
+    start = (first, jnp.zeros(noise.path.shape, jnp.int32), _written(states, 0, first))
+    (*_, totals, exposures), _ = jax.eval_shape(advance, (*start, None, None), _row(known, 0))
+    (_, _, states, totals, _), tape = jax.lax.scan(advance, (*start, *_zeros((totals, exposures))), known)
+    return totals, tape._replace(state=states)
 
 
 def greeks_of(model: Model, selection: Selection, noise: Noise, tape: Tape) -> dict[str, Array]:
@@ -96,7 +101,7 @@ def greeks_of(model: Model, selection: Selection, noise: Noise, tape: Tape) -> d
     parameters = selection.pick(model)
     (*real, real_terms, real_inputs), (*rest, _, rest_inputs) = derive(parameters)
     table = model.asset.moves()
-    real_state, _ = eqx.partition(jax.tree.map(lambda leaf: leaf[0], tape.state), is_real)
+    real_state, _ = eqx.partition(_row(tape.state, 0), is_real)
 
     def pull_step(state: Any, normals: Array, terms: Any, state_slopes: Any, inputs: Any) -> Any:
         state, other_state = eqx.partition(state, is_real)
@@ -109,19 +114,18 @@ def greeks_of(model: Model, selection: Selection, noise: Noise, tape: Tape) -> d
 
         return jax.vjp(step, real, state, terms, inputs[0])[1]((state_slopes, jnp.ones(())))
 
-    def back_one(carry: tuple[Any, Any], known: tuple) -> tuple[tuple[Any, Any], Any]:
-        (sums, state_slopes), (state, normals, moves, inputs) = carry, known
+    def back_one(carry: tuple, known: tuple) -> tuple[tuple, Any]:
+        (sums, term_sums, state_slopes), (step, normals, moves, inputs) = carry, known
         pull = over_paths(pull_step, False, False, False, False, True)
-        slopes, state_slopes, *per_step = pull(state, normals, made_terms(table, moves), state_slopes, inputs)
-        return (jax.tree.map(jnp.add, sums, slopes), state_slopes), per_step
+        slopes, state_slopes, term_slopes, input_slopes = pull(
+            _row(tape.state, step), normals, made_terms(table, moves), state_slopes, inputs
+        )
+        term_sums = jax.tree.map(functools.partial(_add_by_move, moves), term_sums, eqx.filter(term_slopes, is_real))
+        return (jax.tree.map(jnp.add, sums, slopes), term_sums, state_slopes), input_slopes
 
-    start = (_zeros(real, paths), _zeros(real_state))
-    known = (tape.state, tape.noise, tape.moves, (real_inputs, rest_inputs))
-    (sums, state_slopes), (term_slopes, input_slopes) = jax.lax.scan(back_one, start, known, reverse=True)
-    term_slopes = eqx.filter(term_slopes, is_real)
-    term_slopes = jax.tree.map(
-        lambda slopes, column: _by_move(slopes, tape.moves, len(column)), term_slopes, real_terms
-    )
+    start = (_zeros(real, paths), _zeros(real_terms, paths), _zeros(real_state))
+    known = (jnp.arange(steps), tape.noise, tape.moves, (real_inputs, rest_inputs))
+    (sums, term_slopes, state_slopes), input_slopes = jax.lax.scan(back_one, start, known, reverse=True)
 
     def pull_parameters(normals: Array, slopes: Any) -> dict[str, Array]:
         def start_of(parameters: dict[str, Array]) -> Any:
@@ -133,12 +137,24 @@ def greeks_of(model: Model, selection: Selection, noise: Noise, tape: Tape) -> d
     return over_paths(pull_parameters)(first_noise, ((*sums, term_slopes, input_slopes), state_slopes))
 
 
-def _by_move(slopes: Float[Array, "*when path"], moves: Array, count: int) -> Float[Array, "move path"]:
-    """Sum each path's slopes by the move that they belong to."""
-    paths = moves.shape[-1]
-    cells = (jnp.maximum(moves, 0) * paths + jnp.arange(paths, dtype=moves.dtype)).ravel()
-    sums = jnp.zeros(count * paths).at[cells].add(slopes.ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
-    return sums.reshape(count, paths)
+def _add_by_move(moves: Array, sums: Float[Array, "move path"], slopes: Float[Array, "*period path"]) -> Array:
+    """Add each path's slopes to the rows of the moves that it made."""
+    if moves.ndim == 1 and len(sums) <= FEW_MOVES:
+        # Touching every row vectorises, and a scatter does not.
+        return sums + jnp.where(jnp.arange(len(sums))[:, None] == moves, materialise(slopes), 0)
+    cells = jnp.maximum(moves, 0), jnp.arange(moves.shape[-1])
+    return sums.at[cells].add(slopes, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _row(tree: Any, row: Any) -> Any:
+    return jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, row, 0, False, allow_negative_indices=False), tree)
+
+
+def _written(tree: Any, row: Any, values: Any) -> Any:
+    def write(leaf: Array, value: Array) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(leaf, value, row, 0, allow_negative_indices=False)
+
+    return jax.tree.map(write, tree, values)
 
 
 def _zeros(like: Any, *more_axes: int) -> Any:

@@ -83,7 +83,7 @@ def _normal_from_bits(first: Array, second: Array) -> Array:
         size = x * _horner(_QUANTILE_NUMERATOR, x) / _horner(_QUANTILE_DENOMINATOR, x)
     else:
         size = -math.sqrt(2) * jax.lax.erf_inv((tail + ((first >> 12).astype(dtype) + 0.5) * 2.0**-20) * 2.0**-31 - 1)
-    return jnp.where(second & 1 == 1, -size, size)
+    return size * jnp.where(second & 1 == 1, -1, 1).astype(dtype)
 
 
 def _horner(coefficients: tuple[Any, ...], x: Array) -> Any:

@@ -12,7 +12,7 @@ from jaxval.engine._asset import Asset, MoveTable, Periods, take
 # The move of a period that is not active.
 NO_MOVE = -1
 _UNROLLED_OPTIONS = 24
-_UNROLLED_MOVES = 64
+FEW_MOVES = 64
 
 Values = Float[Array, "state path"]
 
@@ -34,7 +34,7 @@ def decide(
 ) -> tuple[Int[Array, " path"], Int[Array, "*period path"]]:
     """The state that the best moves from `state` lead to, and those moves."""
     periods = periods_of(asset, observation, inputs)
-    if periods is None and len(table.source) <= _UNROLLED_MOVES:
+    if periods is None and len(table.source) <= FEW_MOVES:
         move = _best_move(asset, table, observation, inputs, state, after)
         return take(table.target, move), move
 

@@ -77,12 +77,12 @@ def intrinsic_value(dispatch: Dispatch, expected: dict[str, np.ndarray], sample:
 
 
 def _days_at_caps(process: Any, states: Any) -> dict[str, jax.Array]:
-    """`states` are those before each step of a `WithPrevious`, and so also those after each day."""
+    """`states` are on the tape of a `WithPrevious`, whose last step lies beyond the horizon."""
     while isinstance(process, Derived):
         process = process.process
     if not isinstance(process, Vecm):
         return {}
-    before, after = (jax.tree.map(lambda leaf, part=part: leaf[part], states[0]) for part in (np.s_[:-1], np.s_[1:]))
+    before, after = (jax.tree.map(lambda leaf, part=part: leaf[part], states[0]) for part in (np.s_[:-2], np.s_[1:-1]))
     inputs = jax.tree.map(lambda leaf: leaf[:, None], process.inputs(len(after.level[0])))
     return {name: binds.mean(axis=0) for name, binds in process.at_caps(before, after, inputs).items()}
 
