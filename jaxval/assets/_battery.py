@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxval._fusion import Vector
+from jaxval._parameters import Numbers
 from jaxval.assets._charge_grid import ChargeGrid
 from jaxval.engine._asset import Asset, MoveTable, Periods
 
@@ -39,11 +40,11 @@ class Battery(Asset):
     table: MoveTable
     real: Bool[ArrayLike, "day slot"]
     # Per MWh discharged.
-    cycle_cost: Float[ArrayLike, ""]
-    rate: Float[ArrayLike, ""]
+    cycle_cost: Float[Numbers, ""]
+    rate: Float[Numbers, ""]
     counts_cycles: bool = eqx.field(static=True)
     # The MWh that a fixed schedule sells. What they fetch on each path is reported, to compare the policy with.
-    benchmark: Float[ArrayLike, "day slot"]
+    benchmark: Float[Numbers, "day slot"]
 
     @classmethod
     def on(cls, grid: ChargeGrid, efficiency: float, real: np.ndarray, cycle_cost: float, rate: float) -> "Battery":

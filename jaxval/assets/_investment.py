@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxval._fusion import Vector
+from jaxval._parameters import Numbers
 from jaxval.engine._asset import Asset, MoveTable
 
 WAITING, FIRST_YEAR = 0, 1
@@ -29,8 +30,8 @@ class Investment(Asset):
     no decision sees it in advance. Support is paid in the first `supported_years`. `rate` compounds continuously.
     """
 
-    cost: Float[ArrayLike, ""]
-    rate: Float[ArrayLike, ""]
+    cost: Float[Numbers, ""]
+    rate: Float[Numbers, ""]
     lifetime: int = eqx.field(static=True)
     decision_years: int = eqx.field(static=True)
     supported_years: int = eqx.field(static=True, default=0)
@@ -65,5 +66,5 @@ class Investment(Asset):
         """For each year of building, the project's earnings as of that year. `earnings` has a leading axis of steps."""
         age = np.arange(self.steps) - np.arange(self.decision_years)[:, None]
         running = (age >= 1) & (age <= self.lifetime)
-        weights = running * jnp.exp(-self.rate * (running * age))
+        weights = jnp.exp(-self.rate * (running * age)) * running
         return weights @ earnings.revenue + (weights * (age <= self.supported_years)) @ earnings.support

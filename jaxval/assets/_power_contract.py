@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxval._parameters import Numbers
 from jaxval.engine._asset import Asset, MoveTable
 
 Kind = Literal["pay-as-produced", "baseload", "cfd", "collar"]
@@ -22,13 +23,13 @@ class PowerContract(eqx.Module):
     kind: Kind = eqx.field(static=True)
     buyer: bool = eqx.field(static=True)
     settles_negative: bool = eqx.field(static=True)
-    price: Float[ArrayLike, ""]
+    price: Float[Numbers, ""]
     # MW for baseload; otherwise the share of the output.
-    size: Float[ArrayLike, ""]
-    floor: Float[ArrayLike, ""] | None = None
-    cap: Float[ArrayLike, ""] | None = None
+    size: Float[Numbers, ""]
+    floor: Float[Numbers, ""] | None = None
+    cap: Float[Numbers, ""] | None = None
     # The range of prices over which derivatives see the jump that a negative-price clause makes at zero.
-    blur: Float[ArrayLike, ""] = 1.0
+    blur: Float[Numbers, ""] = 1.0
 
     @property
     def sign(self) -> int:
@@ -64,8 +65,8 @@ class HeldContract(Asset):
 
     contract: PowerContract
     real: Bool[ArrayLike, "day hour"]
-    rate: Float[ArrayLike, ""]
-    output_mw: Float[ArrayLike, ""] = 0.0
+    rate: Float[Numbers, ""]
+    output_mw: Float[Numbers, ""] = 0.0
 
     def moves(self) -> MoveTable:
         return MoveTable.of([0], [0], np.zeros(1))
@@ -83,5 +84,6 @@ class HeldContract(Asset):
         return {name: total for name, total in self._totals(observation, inputs).items() if name != "cash"}
 
     def _totals(self, observation: dict[str, Any], inputs: tuple[Array, Array]) -> dict[str, Array]:
-        hourly = self.contract.figures(observation["power"], observation.get("output", self.output_mw), *inputs)
+        output = observation["output"] if "output" in observation else jnp.asarray(self.output_mw)
+        hourly = self.contract.figures(observation["power"], output, *inputs)
         return {name: figure.sum() for name, figure in hourly.items()}

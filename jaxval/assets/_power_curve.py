@@ -4,12 +4,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxval._parameters import Numbers
+
 
 class PowerCurve(eqx.Module):
     """Output in MW by wind speed in m/s: straight lines between the rows, and zero outside the table."""
 
-    speed_ms: Float[ArrayLike, " row"]
-    power_mw: Float[ArrayLike, " row"]
+    speed_ms: Float[Numbers, " row"]
+    power_mw: Float[Numbers, " row"]
 
     def __call__(self, speed: Float[ArrayLike, " *any"]) -> Float[Array, " *any"]:
         speeds, powers, speed = jnp.asarray(self.speed_ms), jnp.asarray(self.power_mw), jnp.asarray(speed)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxval._fusion import materialise
+from jaxval._parameters import Numbers
 from jaxval.assets._power_curve import PowerCurve
 
 HOURS_A_DAY = 24
@@ -43,12 +44,12 @@ class NoisyCurve(eqx.Module):
 
     # In u = (speed - origin) x stretch: the coefficients of 1, u, u^2 and u^3, then of (u - j)+^3 for j = 1, 2, ...
     terms: tuple[Array, ...]
-    origin: Float[ArrayLike, ""]
-    stretch: Float[ArrayLike, ""]
-    low: Float[ArrayLike, ""]
-    high: Float[ArrayLike, ""]
-    noise: Float[ArrayLike, ""]
-    capacity_mwh: Float[ArrayLike, ""]
+    origin: Float[Numbers, ""]
+    stretch: Float[Numbers, ""]
+    low: Float[Numbers, ""]
+    high: Float[Numbers, ""]
+    noise: Float[Numbers, ""]
+    capacity_mwh: Float[Numbers, ""]
 
     @classmethod
     def spline(cls, ordinates: ArrayLike, speed_range: ArrayLike, noise: ArrayLike, capacity_mwh: ArrayLike) -> Self:
@@ -88,7 +89,7 @@ class RatedCurve(eqx.Module):
 class FixedOutput(eqx.Module):
     """The same output whatever the wind."""
 
-    output_mwh: Float[ArrayLike, ""]
+    output_mwh: Float[Numbers, ""]
 
     def __call__(self, speed: ArrayLike, shock: ArrayLike) -> Array:
         return jnp.broadcast_to(self.output_mwh, jnp.shape(speed))

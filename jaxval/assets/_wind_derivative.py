@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxval._parameters import Numbers
+
 
 class WindDerivative(eqx.Module):
     """Pays `tick` for each percentage point by which the index is above `strike`, or for a put below it.
@@ -17,7 +19,7 @@ class WindDerivative(eqx.Module):
     kind: Literal["future", "call", "put"] = eqx.field(static=True)
     strike: ArrayLike
     tick: ArrayLike
-    weights: Float[ArrayLike, " day"]
+    weights: Float[Numbers, " day"]
     settled: ArrayLike = 0.0
 
     def index(self, utilization: Float[Array, " day"]) -> Array:

@@ -1,10 +1,12 @@
 """The Kalman filter of a log price: an autoregression plus a random walk (Schwartz and Smith, 2000)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
+
+from jaxval._parameters import Numbers
 
 
 class Filtered(NamedTuple):
@@ -22,8 +24,8 @@ class Filtered(NamedTuple):
 
 
 def filter_two_factors(
-    changes: Float[ArrayLike, " day"],
-    gaps: Float[ArrayLike, " day"],
+    changes: Float[Numbers, " day"],
+    gaps: Float[Numbers, " day"],
     persistence: ArrayLike,
     short_volatility: ArrayLike,
     drift: ArrayLike,
@@ -46,6 +48,6 @@ def filter_two_factors(
         mean, variance = kept * mean + gain * surprise, kept**2 * variance + short_noise - gain * covariance
         return (mean, variance), Filtered(surprise, surprise_variance, mean, variance)
 
-    known = (changes - drift * gaps, kept, stationary * (1 - kept**2), long_volatility**2 * gaps)
+    known: Any = (changes - drift * gaps, kept, stationary * (1 - kept**2), long_volatility**2 * gaps)
     start = jnp.asarray(stationary, kept.dtype)
     return jax.lax.scan(update, (jnp.zeros_like(start), start), known)[1]

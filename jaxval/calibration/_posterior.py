@@ -127,14 +127,15 @@ def sample_posterior(
     generator = np.random.default_rng(seed)
     runs = []
     with working_in("float64"):
-        shared = (mode.model, mode.layout, mode.data, mode.point, mode.spread, np.asarray(target_acceptance))
+        shared: Any = (mode.model, mode.layout, mode.data, mode.point, mode.spread, np.asarray(target_acceptance))
         for chain in range(chains):
             report_progress("Sampling the posterior", chain, chains)
             normals = 2 * generator.standard_normal(mode.point.size)
             # Given the first gradient, the sampler has one copy less of the model to compile.
             (energy, _), slope = mode.evaluate(normals)
             start = (normals, np.asarray(energy), mode.spread.T @ np.asarray(slope))
-            runs.append(to_numpy(_run_chain(*shared, start, generator.integers(2**31, size=1), warmup, draws)))
+            arguments = (*shared, start, generator.integers(2**31, size=1), warmup, draws)
+            runs.append(to_numpy(_run_chain(*arguments)))
     sites = mode.sites_at(np.concatenate([normals for normals, _ in runs]))
     by_chain = {name: values.reshape(chains, draws, *values.shape[1:]) for name, values in sites.items()}
     # A number that never moves has nothing to converge; a chain that is stuck counts as the worst there is.

@@ -121,7 +121,8 @@ def _start(series: np.ndarray, orders: Orders, padded: Orders) -> Parameters:
 
 def _data(series: np.ndarray, orders: Orders, padded: Orders, given: Mapping[str, Any]) -> dict[str, Any]:
     """What is free and what is fixed travels as data, so that it does not recompile."""
-    free, fixed = {}, {}
+    free: dict[str, np.ndarray] = {}
+    fixed: dict[str, Any] = {}
     for name, size, room in zip(POLYNOMIALS, orders, padded, strict=True):
         free[name] = (np.arange(room) < size) & (name not in given)
         fixed[name] = np.pad(np.asarray(given.get(name, np.zeros(size)), dtype=float), (0, room - size))

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from numpyro import distributions as dist
 from numpyro.distributions import constraints
 
+from jaxval._parameters import Numbers
 from jaxval.calibration._kalman import Filtered, filter_two_factors
 from jaxval.processes._box_cox_wind import to_box_cox
 from jaxval.processes._two_factor_price import DAYS_A_YEAR
@@ -19,8 +20,8 @@ from jaxval.processes._two_factor_price import DAYS_A_YEAR
 class Products(NamedTuple):
     """All that a normal regression needs of its rows: their number and the sums of their products."""
 
-    rows: Float[ArrayLike, ""]
-    sums: Float[ArrayLike, "column column"]
+    rows: Float[Numbers, ""]
+    sums: Float[Numbers, "column column"]
 
     def log_likelihood(self, weights: Array, noise: ArrayLike) -> Array:
         """Of residuals that are the rows times `weights`."""
@@ -30,13 +31,13 @@ class Products(NamedTuple):
 class Prices(NamedTuple):
     """The observed days, padded at the end so that histories of like length share compiled code."""
 
-    logs: Float[ArrayLike, " day"]
+    logs: Float[Numbers, " day"]
     # Seven weekdays, then the yearly sine and cosine.
-    calendar: Float[ArrayLike, "day 9"]
-    gaps: Float[ArrayLike, " day-1"]
+    calendar: Float[Numbers, "day 9"]
+    gaps: Float[Numbers, " day-1"]
     days: Int[ArrayLike, ""]
     # The part of the shifted price that is price. The long-term factor moves that part alone.
-    share: Float[ArrayLike, ""]
+    share: Float[Numbers, ""]
 
 
 class Observations(NamedTuple):

@@ -45,10 +45,10 @@ def files_named(names: Path | list[Path]) -> list[Path]:
 
 
 def open_table(path: Path, sheet: str | None = None) -> Table:
-    return once((path, sheet), lambda: _table(_content(path), sheet))
+    return once((path, sheet), lambda: _table(file_content(path), sheet))
 
 
-def _content(path: Path) -> bytes:
+def file_content(path: Path) -> bytes:
     if path.is_dir():
         raise InputError(f'it is a folder. Name a file, or a pattern such as "{path.name}/*.csv".')
     try:

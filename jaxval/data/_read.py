@@ -201,7 +201,7 @@ def _combined(rows: pd.DataFrame, source: Source) -> pd.Series:
     incomplete = present < rows["group"][rows["value"].notna()].nunique()
     if count := int((incomplete & (present > 0)).sum()):
         outcome = "the sum counts as missing" if source.combine == "sum" else f"the {source.combine} is of the others"
-        warn(f"At {count:,} of {len(values):,} time stamps some of {source.by!r} have no value; there {outcome}.")
+        warn(f"some of {source.by!r} have no value at {count:,} of {len(values):,} time stamps; there {outcome}.")
     return values.mask(incomplete | (present == 0)) if source.combine == "sum" else values
 
 

@@ -11,15 +11,15 @@ from jaxval.data._table import Table
 
 def table_of_sheet(sheet: Any) -> Table:
     rows = sheet.to_python(skip_empty_area=False)
-    header = find_header([[_spelt(cell) for cell in row] for row in rows[:HEAD_ROWS]])
+    header = find_header([[cell_text(cell) for cell in row] for row in rows[:HEAD_ROWS]])
     if header is None:
         raise NoTableError("no rows with a time stamp and a number were found. Set `sheet` to one that has them.")
     numbers = pd.RangeIndex(header.body + 1, len(rows) + 1)
     body = zip(*rows[header.body :], strict=True)
-    return table_under(header, [pd.Series(map(_spelt, cells), numbers, dtype="str") for cells in body])
+    return table_under(header, [pd.Series(map(cell_text, cells), numbers, dtype="str") for cells in body])
 
 
-def _spelt(cell: Any) -> str:
+def cell_text(cell: Any) -> str:
     """Cells become text, as a column may mix kinds. With an exponent, 1.234 cannot be taken for a thousand."""
     if isinstance(cell, float):
         text = repr(cell)

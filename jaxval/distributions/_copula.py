@@ -9,12 +9,13 @@ from jax.scipy.special import erfc
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxval._fusion import materialise
+from jaxval._parameters import Numbers
 
 
 class Copula(eqx.Module):
     """The joint law of two uniform numbers U and V. Its functions broadcast over u and v, and are finite on [0, 1]."""
 
-    parameter: Float[ArrayLike, ""]
+    parameter: Float[Numbers, ""]
     # The range of `parameter`, which reaches a Kendall's tau of 0.98.
     bounds: ClassVar[tuple[float, float]]
 

@@ -48,7 +48,7 @@ class StudentT(eqx.Module):
         """The x with P(T <= x) = Phi(score): a standard normal number in, a t draw out."""
         depth = materialise(score * _evaluate(self.depth_per_score, jnp.abs(score)))
         square = jnp.maximum(depth * depth / self.degrees_of_freedom, 1e-18)
-        return depth * jnp.sqrt(materialise(jnp.expm1(square)) / square)
+        return jnp.sqrt(materialise(jnp.expm1(square)) / square) * depth
 
 
 @jax.jit

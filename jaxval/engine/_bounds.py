@@ -61,11 +61,11 @@ def measure_gaps(model: Model, policy: Policy, relaxation: Relaxation, sampling:
     own = dataclasses.replace(sampling, paths=bounds.paths, antithetic=False, chunk=None)
     chunk = max(2, 1 << (_COLUMNS_IN_CACHE // (bounds.nested + 1)).bit_length())
     arguments = (model, policy, relaxation, bounds.nested)
-    gaps = stream(_gaps, arguments, own, cpu_chunk=chunk, family=Stream.BOUNDS, task="Bounding the value").estimates
+    gaps = stream(path_gaps, arguments, own, cpu_chunk=chunk, family=Stream.BOUNDS, task="Bounding the value").estimates
     return Gaps(gaps["foresight"], gaps.get("dual"))
 
 
-def _gaps(arguments: tuple[Model, Policy, Relaxation, int], noise: Noise) -> dict[str, Array]:
+def path_gaps(arguments: tuple[Model, Policy, Relaxation, int], noise: Noise) -> dict[str, Array]:
     model, policy, (asset, estimates, states), nested = arguments
     totals, tape = run_policy(model, policy, noise)
     process, table, (paths,) = model.process.prepare(), asset.moves(), noise.path.shape

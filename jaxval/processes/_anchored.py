@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxval._parameters import Numbers
 from jaxval.processes._process import Derived
 
 # The name of an observation that is a bare array.
@@ -22,11 +23,11 @@ class Adjustment(eqx.Module):
     An hourly price has two blocks a day, off-peak and peak, whose hours `hours` marks. A daily price has one.
     """
 
-    quotes: Float[ArrayLike, " quote"]
+    quotes: Float[Numbers, " quote"]
     # What each quote would be on the process's own expected prices.
-    model_quotes: Float[ArrayLike, " quote"]
-    response: Float[ArrayLike, "day block quote"]
-    hours: Float[ArrayLike, "day block hour"] | None
+    model_quotes: Float[Numbers, " quote"]
+    response: Float[Numbers, "day block quote"]
+    hours: Float[Numbers, "day block hour"] | None
     proportional: bool = eqx.field(static=True)
 
     def spread(self, blocks: Float[ArrayLike, "day block"]) -> Float[Array, "day *hour"]:

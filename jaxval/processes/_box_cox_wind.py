@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxval._fusion import materialise
+from jaxval._parameters import Numbers
 from jaxval.processes._process import Process
 from jaxval.processes._yearly_cycle import yearly_cycle
 
@@ -43,13 +44,13 @@ class BoxCoxWind(Process):
     from day to day and takes shocks of size `volatility`. `anomaly` is today's, and `today` counts from 1970-01-01.
     """
 
-    box_cox: Float[ArrayLike, ""]
-    level: Float[ArrayLike, ""]
-    seasonality: Float[ArrayLike, " 2"]
-    persistence: Float[ArrayLike, ""]
-    volatility: Float[ArrayLike, ""]
-    max_speed: Float[ArrayLike, ""]
-    anomaly: Float[ArrayLike, ""]
+    box_cox: Float[Numbers, ""]
+    level: Float[Numbers, ""]
+    seasonality: Float[Numbers, " 2"]
+    persistence: Float[Numbers, ""]
+    volatility: Float[Numbers, ""]
+    max_speed: Float[Numbers, ""]
+    anomaly: Float[Numbers, ""]
     today: Int[ArrayLike, ""]
 
     def init(self, noise: Array) -> tuple[Array, _Terms]:

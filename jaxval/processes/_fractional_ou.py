@@ -10,6 +10,7 @@ from jax.scipy.special import gammaincc, gammaln
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxval._errors import InputError
+from jaxval._parameters import Numbers
 from jaxval.processes._process import Process
 
 # Where reversion x lag passes this, the asymptotic series takes over; both forms are good to 1e-12 there.
@@ -94,7 +95,7 @@ class FractionalOU(Process):
     hurst: ArrayLike
     reversion_per_day: ArrayLike
     sigma: ArrayLike
-    history: Float[ArrayLike, " past"] = eqx.field(default_factory=lambda: np.zeros(0))
+    history: Float[Numbers, " past"] = eqx.field(default_factory=lambda: np.zeros(0))
     days: int = eqx.field(static=True, default=365)
 
     def init(self, noise: Float[Array, " noise"]) -> Float[Array, " ahead"]:

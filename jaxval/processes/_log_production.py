@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxval._parameters import Numbers
 from jaxval.processes._ornstein_uhlenbeck import ou_transition
 from jaxval.processes._process import Process
 
@@ -19,13 +20,13 @@ class AssetDynamics(eqx.Module):
     """
 
     level: ArrayLike
-    sines: Float[ArrayLike, " period"]
-    cosines: Float[ArrayLike, " period"]
+    sines: Float[Numbers, " period"]
+    cosines: Float[Numbers, " period"]
     drift: ArrayLike
     reversion_per_day: ArrayLike
     sigma: ArrayLike
-    sigma_sines: Float[ArrayLike, " sigma_period"]
-    sigma_cosines: Float[ArrayLike, " sigma_period"]
+    sigma_sines: Float[Numbers, " sigma_period"]
+    sigma_cosines: Float[Numbers, " sigma_period"]
     spot_mwh: ArrayLike
 
 
@@ -41,9 +42,9 @@ class LogProduction(Process):
     """
 
     assets: tuple[AssetDynamics, ...]
-    correlation: Float[ArrayLike, "asset asset"]
-    cycles: Float[ArrayLike, "day term"]
-    sigma_cycles: Float[ArrayLike, "day sigma_term"]
+    correlation: Float[Numbers, "asset asset"]
+    cycles: Float[Numbers, "day term"]
+    sigma_cycles: Float[Numbers, "day sigma_term"]
 
     @property
     def noise_size(self) -> int:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxval._parameters import Numbers
 from jaxval.processes._process import Process
 from jaxval.processes._sarima import DAY_SLOTS, SarimaGarch, SarimaState
 
@@ -29,18 +30,18 @@ class MeritOrder(Process):
     """
 
     # A cubic B-spline for each month. A row with fewer knots than the others repeats its last knot.
-    knots: Float[ArrayLike, "month knot"]
-    coefficients: Float[ArrayLike, "month knot+2"]
+    knots: Float[Numbers, "month knot"]
+    coefficients: Float[Numbers, "month knot+2"]
     residual: SarimaGarch
     # In MW. Demand is net of solar.
-    demand: Float[ArrayLike, "day hour"]
-    wind: Float[ArrayLike, "day hour"]
+    demand: Float[Numbers, "day hour"]
+    wind: Float[Numbers, "day hour"]
     month: Int[ArrayLike, " day"]
     real: Bool[ArrayLike, "day hour"]
     # Several levels give a leading axis to the prices, which then share one residual.
-    penetration: Float[ArrayLike, " *level"] = 1.0
-    price_floor: Float[ArrayLike, ""] = -500.0
-    price_cap: Float[ArrayLike, ""] = 4000.0
+    penetration: Float[Numbers, " *level"] = 1.0
+    price_floor: Float[Numbers, ""] = -500.0
+    price_cap: Float[Numbers, ""] = 4000.0
 
     @property
     def days(self) -> int:

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
+from jaxval._parameters import Numbers
 from jaxval.distributions._student_t import StudentT, student_t
 from jaxval.processes._process import Process
 
@@ -38,16 +39,16 @@ class SarimaGarch(Process):
     The input of a step is the mask of the slots that are real hours: the first 23, 24 or 25. The rest are zero.
     """
 
-    ar: Float[ArrayLike, " lag"]
-    ma: Float[ArrayLike, " lag"]
-    seasonal_ar: Float[ArrayLike, " lag"]
-    seasonal_ma: Float[ArrayLike, " lag"]
-    omega: Float[ArrayLike, ""]
-    alpha: Float[ArrayLike, ""]
-    beta: Float[ArrayLike, ""]
-    degrees_of_freedom: Float[ArrayLike, ""]
-    initial_variance: Float[ArrayLike, ""]
-    variance_cap: Float[ArrayLike, ""]
+    ar: Float[Numbers, " lag"]
+    ma: Float[Numbers, " lag"]
+    seasonal_ar: Float[Numbers, " lag"]
+    seasonal_ma: Float[Numbers, " lag"]
+    omega: Float[Numbers, ""]
+    alpha: Float[Numbers, ""]
+    beta: Float[Numbers, ""]
+    degrees_of_freedom: Float[Numbers, ""]
+    initial_variance: Float[Numbers, ""]
+    variance_cap: Float[Numbers, ""]
     law: StudentT | None = None
 
     @property

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxval._parameters import Numbers
 from jaxval.distributions._copula_families import FAMILIES, Family
 from jaxval.distributions._elliptical_copulas import StudentCopula
 from jaxval.distributions._student_t import StudentT, student_t
@@ -22,7 +23,7 @@ class Margins(NamedTuple):
     first: Int[ArrayLike, "day site hour"]
     # Zero in a slot that is no hour.
     size: Int[ArrayLike, "day site hour"]
-    fleet_rank: Float[ArrayLike, "day site hour"]
+    fleet_rank: Float[Numbers, "day site hour"]
 
 
 class SiteOutput(Process):
@@ -31,13 +32,13 @@ class SiteOutput(Process):
     Given the fleet's output, hours and sites are independent. The profile starts again after its last day.
     """
 
-    sorted_output: Float[ArrayLike, "site observation"]
+    sorted_output: Float[Numbers, "site observation"]
     margins: Margins
     # The copulas: `family` counts into `families`, and `month` gives each day's column.
     families: tuple[Family, ...] = eqx.field(static=True)
     family: Int[ArrayLike, "site month"]
-    parameter: Float[ArrayLike, "site month"]
-    degrees_of_freedom: Float[ArrayLike, "site month"]
+    parameter: Float[Numbers, "site month"]
+    degrees_of_freedom: Float[Numbers, "site month"]
     month: Int[ArrayLike, " day"]
     laws: tuple[StudentT, StudentT] | None = None
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxval._fusion import materialise
+from jaxval._parameters import Numbers
 from jaxval.processes._process import Process
 from jaxval.processes._yearly_cycle import yearly_cycle
 
@@ -42,16 +43,16 @@ class TwoFactorPrice(Process):
     need one normal number a day, and the factors hold only what an investor can learn from prices.
     """
 
-    level: Float[ArrayLike, ""]
-    short_term: Float[ArrayLike, ""]
-    weekday: Float[ArrayLike, " 7"]
-    seasonality: Float[ArrayLike, " 2"]
-    persistence: Float[ArrayLike, ""]
-    short_volatility: Float[ArrayLike, ""]
-    drift: Float[ArrayLike, ""]
-    long_volatility: Float[ArrayLike, ""]
+    level: Float[Numbers, ""]
+    short_term: Float[Numbers, ""]
+    weekday: Float[Numbers, " 7"]
+    seasonality: Float[Numbers, " 2"]
+    persistence: Float[Numbers, ""]
+    short_volatility: Float[Numbers, ""]
+    drift: Float[Numbers, ""]
+    long_volatility: Float[Numbers, ""]
     today: Int[ArrayLike, ""]
-    shift: Float[ArrayLike, ""] | None = None
+    shift: Float[Numbers, ""] | None = None
 
     def init(self, noise: Array) -> Factors:
         short = jnp.asarray(self.short_term)
@@ -62,7 +63,7 @@ class TwoFactorPrice(Process):
     def inputs(self, steps: int) -> Calendar:
         ahead = 1 + jnp.arange(steps)
         days = self.today + ahead
-        return Calendar(yearly_cycle(days), ((days + _THURSDAY) % 7).astype(jnp.int32), ahead / DAYS_A_YEAR)
+        return Calendar(yearly_cycle(days), jnp.asarray((days + _THURSDAY) % 7, jnp.int32), ahead / DAYS_A_YEAR)
 
     def step(self, state: Factors, noise: Array, inputs: Calendar) -> tuple[Factors, Array]:
         return self.step_beside(state, noise[0], inputs, other_shock=0.0, correlation=0.0)

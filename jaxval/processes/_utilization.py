@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import logit
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxval._parameters import Numbers
 from jaxval.processes._fractional_ou import FractionalOU
 from jaxval.processes._levy_ou import GammaOU, LevyOU
 from jaxval.processes._log_production import cycle_sum
@@ -23,12 +24,12 @@ class Utilization(Process):
     residual: FractionalOU | LevyOU | GammaOU
     level: ArrayLike
     trend_per_year: ArrayLike
-    sines: Float[ArrayLike, " period"]
-    cosines: Float[ArrayLike, " period"]
-    history: Float[ArrayLike, " past"]
+    sines: Float[Numbers, " period"]
+    cosines: Float[Numbers, " period"]
+    history: Float[Numbers, " past"]
     spot: ArrayLike
-    years: Float[ArrayLike, " day"]
-    cycles: Float[ArrayLike, "day term"]
+    years: Float[Numbers, " day"]
+    cycles: Float[Numbers, "day term"]
 
     @property
     def noise_size(self) -> int:

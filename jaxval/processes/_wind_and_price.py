@@ -3,8 +3,9 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
+from jaxval._parameters import Numbers
 from jaxval.processes._box_cox_wind import BoxCoxWind
 from jaxval.processes._process import Process
 from jaxval.processes._two_factor_price import TwoFactorPrice
@@ -19,9 +20,9 @@ class WindAndPrice(Process):
 
     wind: BoxCoxWind
     price: TwoFactorPrice
-    correlation: Float[ArrayLike, ""] = 0.0
-    final_correlation: Float[ArrayLike, ""] | None = None
-    correlation_years: Float[ArrayLike, ""] = 60.0
+    correlation: Float[Numbers, ""] = 0.0
+    final_correlation: Float[Numbers, ""] | None = None
+    correlation_years: Float[Numbers, ""] = 60.0
 
     @property
     def noise_size(self) -> int:

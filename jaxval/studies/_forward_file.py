@@ -9,9 +9,9 @@ import pandas as pd
 
 from jaxval._errors import InputError
 from jaxval.data._encoding import decode
-from jaxval.data._files import _content, files_named
+from jaxval.data._files import file_content, files_named
 from jaxval.data._numbers import holds_numbers, read_numbers
-from jaxval.data._sheets import _spelt
+from jaxval.data._sheets import cell_text
 from jaxval.data._table import Table, distinct_names, listed
 from jaxval.data._words import matches
 from jaxval.studies._forward_periods import period_named, spelt
@@ -24,7 +24,7 @@ def read_quotes(file: Path, column: str | None, commodity: str) -> dict[str, flo
     quotes: dict[str, float] = {}
     try:
         for path in files_named(file):
-            table = _table(_content(path))
+            table = _table(file_content(path))
             periods = max(range(len(table.names)), key=lambda place: sum(map(_is_period, table.columns[place][:50])))
             prices = read_numbers(table, _price_column(table, periods, column, commodity))
             for row in np.flatnonzero(~np.isnan(prices)):
@@ -89,4 +89,4 @@ def _first_sheet(content: bytes) -> list[list[str]]:
         sheet = CalamineWorkbook.from_filelike(io.BytesIO(content)).get_sheet_by_index(0)
     except CalamineError as error:
         raise InputError(f"the workbook cannot be read ({error}). Save it as CSV.") from None
-    return [list(map(_spelt, row)) for row in sheet.to_python()]
+    return [list(map(cell_text, row)) for row in sheet.to_python()]

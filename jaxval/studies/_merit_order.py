@@ -120,12 +120,12 @@ def fit_history(history: pd.DataFrame, model: MeritOrderSection) -> MeritOrderFi
     floor, cap = _price_limits(model, history["price"])
     knots = max(len(curve.knots_mw) for curve in curves)
     days = DeliveryDays(history.index)
+    leaves = (*_FITTED, "initial_variance", "variance_cap")
+    dynamics: dict[str, Any] = {name: np.array(getattr(residual, name)) for name in leaves}
     process = MeritOrder(
         knots=np.stack([_lengthened(curve.knots_mw, knots) for curve in curves]),
         coefficients=np.stack([_lengthened(curve.coefficients, knots + 2) for curve in curves]),
-        residual=SarimaGarch(
-            **{name: np.array(getattr(residual, name)) for name in (*_FITTED, "initial_variance", "variance_cap")}
-        ),
+        residual=SarimaGarch(**dynamics),
         demand=days.padded(demand - solar),
         wind=days.padded(wind),
         month=days.padded(month)[:, 0].astype(np.int32),

@@ -1,6 +1,5 @@
 """The case of the gas-plant study."""
 
-import datetime
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
@@ -13,6 +12,7 @@ from jaxval.data._spec import DataSection, Day, SeriesSpec
 from jaxval.studies._case import Case, Rate
 from jaxval.studies._forward_tables import FuelForwardsSection
 from jaxval.studies._gammas import GammaSection
+from jaxval.studies._hourly_case import HistorySection
 from jaxval.studies._merit_order_tables import MeritOrderSection
 from jaxval.studies.gas_plant._market_section import VecmSection
 
@@ -45,13 +45,6 @@ class PlantData(DataSection):
     """For the merit-order model: the output of the market's wind fleet, in MW."""
     solar: SeriesSpec | None = None
     """For the merit-order model: the output of the market's solar fleet, in MW."""
-
-
-class HistorySection(Section):
-    """No model: the best schedule on the prices in `[data]`."""
-
-    kind: Literal["history"] = "history"
-    """Known prices."""
 
 
 class EfficiencySection(Section):
@@ -116,9 +109,11 @@ class PlantValuationSection(GammaSection):
     """How the plant is valued."""
 
     start: Day | None = None
-    """The first delivery day. By default the day after the data ends or, with no data, tomorrow."""
+    """The first delivery day. By default the day after the data ends or, with no data, tomorrow.
+    For the merit-order model it is the data's first day, and a day outside the data borrows its profile and its fuel
+    prices from the same weekday at the nearest time of year."""
     days: Annotated[int, Field(ge=1, le=MAX_DAYS)] | None = None
-    """How many days are valued: by default 365. Known prices and the merit-order model cover the days of `[data]`."""
+    """How many days are valued: by default 365, or for the merit-order model with no `start`, those of `[data]`."""
     rate: Rate = 0.0
     """The yearly discount rate, continuously compounded."""
     information: Literal["day-ahead", "myopic"] = "day-ahead"
@@ -165,17 +160,15 @@ class GasPlantCase(Case):
         kind, valuation = self.model.kind, self.valuation
         if kind != "vecm" and self.data is None:
             raise ValueError(f'data: model.kind = "{kind}" needs a [data] table with power, gas and carbon. Add one.')
-        if kind != "vecm" and (valuation.start or valuation.days):
+        if kind == "history" and (self.forwards or valuation.gammas or valuation.start or valuation.days):
             raise ValueError(
-                f'valuation: model.kind = "{kind}" values the days of [data]. '
-                "Remove valuation.start and valuation.days, and set data.from and data.to instead."
+                "forwards, valuation.gammas, valuation.start and valuation.days need a price model, but known prices "
+                "are valued from data.from to data.to. Remove those keys, or choose another model.kind."
             )
-        if kind == "history" and (self.forwards or valuation.gammas):
-            raise ValueError("Known prices have no forwards and no gammas. Remove those, or choose a model.kind.")
         if self.forwards and valuation.control_variates:
             raise ValueError("valuation.control_variates: the forward curve already acts as one. Switch it off.")
         if valuation.bound_paths == 1:
             raise ValueError("valuation.bound_paths: one path gives no standard error. Use 0, or 2 or more.")
-        if valuation.start and valuation.start > datetime.date(2150, 1, 1):
-            raise ValueError(f"valuation.start: {valuation.start} is too far ahead. Check its year.")
+        if valuation.start and not 1970 <= valuation.start.year < 2150:
+            raise ValueError(f"valuation.start: {valuation.start} is not between 1970 and 2150. Check its year.")
         return self

@@ -17,9 +17,10 @@ from jaxval.processes._process import Process
 from jaxval.processes._with_fuels import WithFuels
 from jaxval.studies._charts import Chart
 from jaxval.studies._delivery_days import DeliveryDays, whole_days
+from jaxval.studies._hourly_horizon import Horizon
 from jaxval.studies._merit_order import fit_history, price_parameters
 from jaxval.studies._merit_order_tables import MeritOrderSection
-from jaxval.studies.gas_plant._case import GasPlantCase, PlantData
+from jaxval.studies.gas_plant._case import GasPlantCase, PlantData, PlantValuationSection
 from jaxval.studies.gas_plant._history import PRICES
 from jaxval.studies.gas_plant._market import VecmSection, market_parameters, resolve_market
 
@@ -68,7 +69,7 @@ def price_model(case: GasPlantCase) -> PriceModel:
     if isinstance(case.model, VecmSection):
         return _daily(case, case.model)
     assert case.data is not None and isinstance(case.model, MeritOrderSection)
-    return _hourly(case.data, case.model)
+    return _hourly(case.data, case.model, case.valuation)
 
 
 def _daily(case: GasPlantCase, section: VecmSection) -> PriceModel:
@@ -90,7 +91,7 @@ def _daily(case: GasPlantCase, section: VecmSection) -> PriceModel:
     return PriceModel(market.process, dates, market.model, market_parameters, risk, *shown)
 
 
-def _hourly(data: PlantData, section: MeritOrderSection) -> PriceModel:
+def _hourly(data: PlantData, section: MeritOrderSection, valuation: PlantValuationSection) -> PriceModel:
     for name in ("demand", "wind"):
         if getattr(data, name) is None:
             raise InputError(f"data.{name}: the merit-order model needs this series; add it to the case.")
@@ -99,16 +100,19 @@ def _hourly(data: PlantData, section: MeritOrderSection) -> PriceModel:
     fuels = history[["gas", "carbon"]].groupby(history.index.date)
     if (fuels.nunique() > 1).any(axis=None):
         warn("The merit-order model takes one gas and one carbon price a day, so each day's mean was used.")
-    process = WithFuels(fit.process, fuels.mean()["gas"], fuels.mean()["carbon"])
+    horizon = Horizon.of(fit.days, valuation.start, valuation.days)
+    gas, carbon = fuels.mean().to_numpy()[horizon.day].T
+    process = WithFuels(horizon.prices(fit.process), gas, carbon)
+    profile = "the same weekday at the nearest time of year in the data" if horizon.borrowed else "the data"
     assumptions = [
-        "Hourly power prices follow the merit-order model, on the demand, wind and solar of the days in the data.",
+        f"Hourly power prices follow the merit-order model. Demand, weather and fuel prices are those of {profile}.",
         "Gas and carbon prices are known. Power does not answer to them, so their Greeks hold power prices fixed.",
     ]
 
     def risk(greeks: dict[str, Estimate]) -> float | None:
         return fit.parameter_risk(greeks) if fit.covariance.any() else None
 
-    return PriceModel(process, fit.days, fit.model, _hourly_parameters, risk, fit.diagnostics, assumptions)
+    return PriceModel(process, horizon.days, fit.model, _hourly_parameters, risk, fit.diagnostics, assumptions)
 
 
 def _hourly_parameters(process: Any) -> dict[str, Any]:

@@ -8,11 +8,12 @@ import pandas as pd
 
 from jaxval._precision import working_in
 from jaxval.distributions._copula_families import FAMILIES, copula
-from jaxval.engine._estimate import Estimate, sample_mean, sample_quantile
+from jaxval.engine._estimate import Estimate, sample_quantile
 from jaxval.engine._expectation import Expectation
+from jaxval.studies._distribution import Distribution
 from jaxval.studies._site_copulas import SiteFit, shifted_parameter
 from jaxval.studies.market_value._case import ValuationSection
-from jaxval.studies.market_value._result import Distribution, LevelEarnings, MonthlyCopula, PeriodEarnings
+from jaxval.studies.market_value._result import LevelEarnings, MonthlyCopula, PeriodEarnings
 
 
 @dataclass(frozen=True)
@@ -60,9 +61,7 @@ class Sample:
         }
 
     def _distribution(self, draws: np.ndarray) -> Distribution:
-        antithetic = self.valuation.antithetic
-        std = square_root(sample_mean((draws - draws.mean()) ** 2, antithetic))
-        return Distribution(std, *(sample_quantile(draws, level, antithetic) for level in (0.1, 0.5, 0.9)))
+        return Distribution.of(draws, self.valuation.antithetic)
 
 
 def square_root(variance: Estimate) -> Estimate:

@@ -11,9 +11,10 @@ from jaxval._precision import working_in
 from jaxval.engine._estimate import Estimate
 from jaxval.engine._expectation import Expectation
 from jaxval.engine._simulate import simulate
+from jaxval.studies._distribution import Distribution
 from jaxval.studies._result import Headline, Presentation
 from jaxval.studies.market_value._charts import charts
-from jaxval.studies.market_value._result import Distribution, PenetrationLevel, SiteValue
+from jaxval.studies.market_value._result import PenetrationLevel, SiteValue
 from jaxval.studies.market_value._setup import Setup
 from jaxval.studies.market_value._simulation import DEPENDENCE, PENETRATION, by_weather_year
 

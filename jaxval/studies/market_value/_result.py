@@ -3,20 +3,11 @@
 from dataclasses import dataclass
 
 from jaxval.engine._estimate import Estimate
+from jaxval.studies._distribution import Distribution
 from jaxval.studies._merit_order import MeritOrderDiagnostics
 from jaxval.studies._result import Result
 from jaxval.studies.market_value._case import ModelSection
 from jaxval.studies.market_value._history import FleetCheck
-
-
-@dataclass(frozen=True)
-class Distribution:
-    """Px is the level exceeded on x% of the paths, so `p90` is the low one."""
-
-    std: Estimate
-    p90: Estimate
-    p50: Estimate
-    p10: Estimate
 
 
 @dataclass(frozen=True, kw_only=True)

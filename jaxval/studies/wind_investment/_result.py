@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from jaxval.calibration._ng_perron import NgPerron
 from jaxval.engine._estimate import Estimate
+from jaxval.studies._distribution import Distribution
 from jaxval.studies._result import Result
 from jaxval.studies.wind_investment._model import ModelSection
 
@@ -60,10 +61,8 @@ class Observed:
 @dataclass(frozen=True, kw_only=True)
 class Simulated:
     daily_output_mwh: Estimate
-    # The lifetime's revenue of a farm built today that is exceeded with a chance of 90%, 50% and 10%.
-    revenue_p90: Estimate
-    revenue_p50: Estimate
-    revenue_p10: Estimate
+    # Of the lifetime's revenue of a farm built today.
+    revenue_distribution: Distribution
 
 
 @dataclass(frozen=True, kw_only=True)

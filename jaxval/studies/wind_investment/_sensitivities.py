@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxval._errors import warn
-from jaxval.engine._bounds import Relaxation, _gaps
+from jaxval.engine._bounds import Relaxation, path_gaps
 from jaxval.engine._estimate import Estimate
 from jaxval.engine._expectation import expectation
 from jaxval.engine._forward import Model
@@ -100,7 +100,7 @@ def _gaps_by_cost(grid: Grid, noise: Noise) -> dict[str, Array]:
 
     def at_cost(lcoe: Array, policy: Any) -> dict[str, Array]:
         asset = project.investment(lcoe * project.discounted_output())
-        return _gaps((Model(process, asset), policy, Relaxation(asset, policy), _NESTED_DRAWS), noise)
+        return path_gaps((Model(process, asset), policy, Relaxation(asset, policy), _NESTED_DRAWS), noise)
 
     # The paths do not depend on the cost, so `vmap` simulates them once for all.
     return jax.vmap(at_cost)(*jax.tree.map(lambda leaf: leaf[0], (grid.lcoe, grid.policies)))

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxval._errors import warn
-from jaxval.engine._estimate import Estimate, sample_quantile
+from jaxval.engine._estimate import Estimate
 from jaxval.engine._expectation import Expectation
+from jaxval.studies._distribution import Distribution
 from jaxval.studies.wind_investment._appraisal import appraise, follow_policies, parameter_risks
 from jaxval.studies.wind_investment._case import WindInvestmentCase
 from jaxval.studies.wind_investment._evidence import describe, hold_out, transformed, unit_root
@@ -44,7 +45,6 @@ def run(case: WindInvestmentCase) -> WindInvestmentResult:
     observed, revenues = _observed(history), followed.samples["revenue"][0]
     if observed.daily_output_mwh:
         _compare_output(chosen.daily_output_mwh, observed.daily_output_mwh, case.model.conversion)
-    p90, p50, p10 = (sample_quantile(revenues, level, sampling.antithetic) for level in (0.1, 0.5, 0.9))
     return WindInvestmentResult(
         model=fitted.model,
         value=options[0].value,
@@ -57,7 +57,8 @@ def run(case: WindInvestmentCase) -> WindInvestmentResult:
         conversions=appraisals,
         observed=observed,
         simulated=Simulated(
-            daily_output_mwh=chosen.daily_output_mwh, revenue_p90=p90, revenue_p50=p50, revenue_p10=p10
+            daily_output_mwh=chosen.daily_output_mwh,
+            revenue_distribution=Distribution.of(revenues, sampling.antithetic),
         ),
         diagnostics=diagnostics,
         presentation=present(case, history, fitted, appraisals, options, diagnostics, revenues),
