@@ -7,8 +7,12 @@ from .assets._bermudan import Bermudan as Bermudan
 from .assets._plant import Plant as Plant
 from .assets._plant import Start as Start
 from .calibration._calibrate import calibrate as calibrate
+from .calibration._copula import fit_copula as fit_copula
+from .calibration._ng_perron import ng_perron as ng_perron
+from .calibration._roughness import estimate_hurst as estimate_hurst
 from .calibration._vecm_fit import fit_vecm as fit_vecm
 from .data._series import read_series as read_series
+from .distributions._copula_families import copula as copula
 from .distributions._mnig import Mnig as Mnig
 from .distributions._shocks import Gaussian as Gaussian
 from .distributions._t_shocks import SkewedT as SkewedT

@@ -22,10 +22,13 @@ def materialise(tree: Tree) -> Tree:
 
 def compile_kernel(function: Callable) -> Callable:
     """`jit` for an outermost call, keeping `materialise` in force: JAX 0.10 drops it before fusing on a CPU."""
-    on_cpu = jax.default_backend() == "cpu"
-    # A loop over very few paths would be compiled as one function, which cannot hold a barrier.
-    passes = "cse_barrier_expander,small-while-loop-hoisting"
-    return jax.jit(function, compiler_options={"xla_disable_hlo_passes": passes} if on_cpu else None)
+    options = {
+        # A loop over very few paths would be compiled as one function, which cannot hold a barrier.
+        "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
+        # Each core has its own device, so reusing buffers gains more than running kernels side by side.
+        "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    }
+    return jax.jit(function, compiler_options=options if jax.default_backend() == "cpu" else None)
 
 
 def run_compiled(function: Callable, *arguments: Any) -> Any:

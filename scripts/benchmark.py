@@ -26,7 +26,10 @@ def main() -> None:
     print("| Work | Against | Measured | Target | Detail |\n|---|---|---|---|---|")
     for name in options.names or names:
         for row in importlib.import_module(f"benchmarks.{name}").run(options.scale):
-            print(f"| {row.work} | {row.against} | {row.figure:.3g} {row.unit} | {row.target} | {row.detail} |", flush=True)
+            print(
+                f"| {row.work} | {row.against} | {row.figure:.3g} {row.unit} | {row.target} | {row.detail} |",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

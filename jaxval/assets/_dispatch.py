@@ -137,27 +137,30 @@ class Dispatch(Asset):
         figures = terms._asdict() | {"cash": self.cash(terms, observation, inputs)}
         return {f"{name} {half}": x * (inputs[1] == half) for name, x in figures.items() for half in (0, 1)}
 
-    def features(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> Vector:
-        return self._features(self.regress_on, observation[1], inputs[1])
-
     def typical_size(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> Array:
-        today = observation[1]
-        fuel = jnp.abs(self.plant.fuel_price(today)) / self.plant.efficiency.max()
-        return jnp.abs(today["power"]).mean() + fuel + jnp.abs(self.plant.variable_cost) + 1e-6
+        margin, cost = self._margin_and_cost(observation[1])
+        return jnp.abs(margin).mean() + jnp.abs(cost) + 1e-6
 
     def exposures(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> Vector:
-        return self._features("spark", observation[1], inputs[1])
+        """The spread, and the prices in so far as the plant is near enough to the money to care for them."""
+        margin, cost = self._margin_and_cost(observation[1])
+        margin = margin.mean()
+        nearness = jnp.clip(0.5 + 3 * (margin - cost) / (jnp.abs(margin) + jnp.abs(cost) + 1e-9), 0, 1)
+        carbon = observation[1]["carbon"]
+        return [jnp.maximum(margin - cost, 0), jnp.minimum(jnp.abs(margin), cost), cost * nearness, carbon * nearness]
 
-    def _features(self, kind: Features, today: Prices, half: Half) -> Vector:
-        fuel = self.plant.fuel_price(today)
-        at_min, at_max = jnp.broadcast_to(self.plant.efficiency, 2)
-        margin = today["power"] - self.plant.variable_cost
+    def _margin_and_cost(self, prices: Prices) -> tuple[Array, Array]:
+        """What a MWh earns less its variable cost, and what its fuel costs at the best efficiency."""
+        cost = self.plant.fuel_price(prices) * (1 / self.plant.efficiency.max())
+        return prices["power"] - self.plant.variable_cost, materialise(cost)
+
+    def features(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> Vector:
+        margin, cost = self._margin_and_cost(observation[1])
         if jnp.ndim(margin):
-            margin = jax.lax.dynamic_slice_in_dim(margin, half.hours - HALF_DAY, HALF_DAY)
-        cost = materialise(fuel * (1 / jnp.maximum(at_min, at_max)))
+            margin = jax.lax.dynamic_slice_in_dim(margin, inputs[1].hours - HALF_DAY, HALF_DAY)
         spread = materialise(margin - cost)
-        if kind != "spark":
-            return [jnp.mean(margin), fuel] if kind == "prices" else [jnp.mean(spread)]
+        if self.regress_on != "spark":
+            return [jnp.mean(margin), cost] if self.regress_on == "prices" else [jnp.mean(spread)]
         gain, loss = jnp.maximum(spread, 0), jnp.minimum(spread, 0)
         if jnp.ndim(margin):
             return [part[a:b].mean() for part in (gain, loss) for a, b in _AFTERNOON_BLOCKS]

@@ -4,7 +4,9 @@ import itertools
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from jaxval._parameters import Numbers, is_known, parameter, require
@@ -88,6 +90,8 @@ class Plant(eqx.Module):
             slower = self.starts[0].hours == 1 and all(a.hours < b.hours for a, b in pairs)
             require(slower, "starts on a ladder must take 1 hour when hot, and longer for each colder tier.")
             for a, b in pairs:
+                quick = b.hours - a.hours <= b.after_hours - a.after_hours
+                require(quick, "starts on a ladder must not take longer to heat from a tier than to cool to it.")
                 dearer = (a.fuel_mwh <= b.fuel_mwh) & (a.cost <= b.cost)
                 require(dearer, "starts on a ladder must use no less fuel and cost no less for each colder tier.")
         self.layout()
@@ -100,7 +104,8 @@ class Plant(eqx.Module):
 
     def moves(self) -> MoveTable:
         """The hourly transition table, whose terms are `Volumes`."""
-        layout = self.layout()
+        # Copied, since JAX 0.10 can remember the precision in which it first met an array.
+        layout = jax.tree.map(np.copy, self.layout())
         ramp = 0.0 if self.ramp_mw_per_hour is None else self.ramp_mw_per_hour
         energy = jnp.asarray(layout.load) @ jnp.stack([self.min_mw, self.max_mw, ramp])
         at_min, at_max = jnp.broadcast_to(self.efficiency, 2)

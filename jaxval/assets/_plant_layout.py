@@ -132,8 +132,10 @@ def ladder_layout(tiers: tuple[Tier, ...]) -> Layout:
                 yield Hour("minimum", heat=whole[0], paid=whole[0], starts=1)
             for number, (hotter, colder) in enumerate(itertools.pairwise(tiers)):
                 if hotter.after_hours < state <= colder.after_hours:
-                    rungs = colder.after_hours - hotter.after_hours
-                    climb = min(math.ceil(rungs / (colder.hours - hotter.hours)), state - hotter.after_hours)
+                    rungs, hours = colder.after_hours - hotter.after_hours, colder.hours - hotter.hours
+                    # Heating stops at evenly spaced rungs, so that the whole way takes exactly `hours`.
+                    left = state - hotter.after_hours
+                    climb = left - (math.ceil(left * hours / rungs) - 1) * rungs // hours
                     share = (whole[number + 1] - whole[number]) * climb / rungs
                     yield Hour(state - climb, heat=share, paid=share)
 

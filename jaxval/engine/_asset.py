@@ -31,6 +31,8 @@ class MoveTable(eqx.Module):
         source, target = np.asarray(source, np.int32), np.asarray(target, np.int32)
         if source.shape != target.shape or any(len(column) != len(source) for column in jax.tree.leaves(terms)):
             raise InputError("A table of moves needs one source, one target and one row of terms for each move.")
+        if not source.size or min(source.min(), target.min()) < 0:
+            raise InputError("A table needs moves, between states numbered from 0. Leave out any that go below.")
         counts = np.bincount(source, minlength=target.max() + 1)
         if not counts.all():
             raise InputError(f"State {counts.argmin()} has no move out of it. Give it one, to itself if it is final.")

@@ -36,7 +36,8 @@ def fit_bets(model: Model, policy: Policy, sampling: Sampling) -> Float[np.ndarr
     spread = winnings.std(axis=1, keepdims=True)
     design = np.vstack([np.ones_like(cash), winnings / np.where(spread > 0, spread, 1)])
     # A few extreme paths would otherwise set every size, and fit the next sample's extremes badly.
-    weights = 1 / np.maximum(np.sqrt(np.mean(design**2, axis=0)), 1)
+    reach = np.mean(design**2, axis=0)
+    weights = np.maximum(reach / np.median(reach), 1) ** -0.25
     sizes = np.linalg.lstsq((design * weights).T, cash * weights, rcond=1e-4)[0][1:]
     sizes = (sizes / np.where(spread > 0, spread, 1)[:, 0]).reshape(samples["winnings"].shape[:-1])
     return np.einsum("tk,kei->tei", _hats(policy.steps), sizes)

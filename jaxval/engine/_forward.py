@@ -147,7 +147,8 @@ def _add_by_move(moves: Array, sums: Float[Array, "move path"], slopes: Float[Ar
 
 
 def _row(tree: Any, row: Any) -> Any:
-    return jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, row, 0, False, allow_negative_indices=False), tree)
+    read = functools.partial(jax.lax.dynamic_index_in_dim, index=row, keepdims=False, allow_negative_indices=False)
+    return jax.tree.map(read, tree)
 
 
 def _written(tree: Any, row: Any, values: Any) -> Any:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from jaxval._errors import InputError
 from jaxval._limits import MAX_PATHS
 from jaxval._precision import Precision
@@ -18,6 +20,9 @@ class Sampling:
     chunk: int | None = None
 
     def __post_init__(self) -> None:
+        for name in ("paths", "seed", "chunk"):
+            if isinstance(number := getattr(self, name), np.integer):
+                object.__setattr__(self, name, int(number))
         least = 4 if self.antithetic else 2
         if not isinstance(self.paths, int) or not least <= self.paths <= MAX_PATHS:
             raise InputError(f"paths must be a whole number from {least} to {MAX_PATHS:,}, but is {self.paths!r}.")

@@ -36,9 +36,13 @@ def select(model: Any, greeks: Greeks) -> Selection:
         return Selection()
     leaves, structure = jax.tree.flatten(model)
     numbered = jax.tree.unflatten(structure, range(len(leaves)))
-    chosen = jax.tree.leaves_with_path(numbered if greeks is True else greeks(numbered))
-    named = {jax.tree_util.keystr(path, simple=True, separator="."): position for path, position in chosen}
-    if greeks is not True and (whole := [name for name, position in named.items() if not is_real(leaves[position])]):
-        raise InputError(f"{', '.join(whole)} cannot be differentiated: write it as a real number, 36.0 for 36.")
-    named = {name: position for name, position in named.items() if is_real(leaves[position])}
+    picked = numbered if greeks is True else greeks(numbered)
+    for name, part in picked.items() if greeks is not True else ():
+        if isinstance(part, int) and not is_real(leaves[part]):
+            raise InputError(f"{name} cannot be differentiated: write it as a real number, 36.0 for 36.")
+    named = {
+        jax.tree_util.keystr(path, simple=True, separator="."): position
+        for path, position in jax.tree.leaves_with_path(picked)
+        if is_real(leaves[position])
+    }
     return Selection(tuple(named), tuple(named.values()))

@@ -49,7 +49,7 @@ def simulate(process: Process, steps: int, paths: int, seed: ArrayLike = 0, *, a
 
     They are the first paths that `value` and `expectation` use under the same seed.
     """
-    return simulate_stream(to_working(process), steps, paths, seed_key(seed, Stream.VALUE), antithetic)
+    return simulate_stream(to_working(process), int(steps), int(paths), seed_key(seed, Stream.VALUE), antithetic)
 
 
 @eqx.filter_jit

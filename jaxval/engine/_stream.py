@@ -44,19 +44,24 @@ def stream(
     sampling: Sampling,
     *,
     keep: Collection[str] = (),
+    kept_paths: int = KEPT_PATHS,
     cpu_chunk: int = 2048,
+    rounds: int = 1,
     family: Stream = Stream.VALUE,
     task: str = "Simulating",
 ) -> Streamed:
-    """Average each output of `kernel`. `cpu_chunk` is the number of paths whose work fits a core's cache."""
+    """Average each output of `kernel`. `cpu_chunk` is the number of paths whose work fits a core's cache.
+
+    A device takes up to `rounds` chunks in one call, which spares a kernel with a large workspace allocating it anew.
+    """
     chunk = sampling.chunk or chunk_size(cpu_chunk, sampling.paths)
     totals: dict[str, Moments] = {}
     kept: Kept = {}
     # What overflows is refused below, by name.
     with working_in(sampling.precision), np.errstate(invalid="ignore", over="ignore"):
-        for first, outputs in _chunks(kernel, arguments, sampling, chunk, family):
+        for first, outputs in _chunks(kernel, arguments, sampling, chunk, rounds, family):
             _add(totals, {name: Moments.of(draws, sampling.antithetic) for name, draws in outputs.items()})
-            room = _paths_to_keep([outputs[name] for name in keep]) - first
+            room = min(kept_paths, _paths_to_keep([outputs[name] for name in keep])) - first
             if room > 0:
                 kept |= {(first, name): np.array(outputs[name][..., :room]) for name in keep}
             report_progress(task, min(first + chunk, sampling.paths), sampling.paths)
@@ -91,7 +96,7 @@ def _add(totals: dict[str, Moments], more: dict[str, Moments]) -> None:
 
 def _paths_to_keep(samples: list[np.ndarray]) -> int:
     numbers = sum(sample[..., 0].size for sample in samples)
-    return min(KEPT_PATHS, max(2, _KEPT_NUMBERS // max(numbers, 1) // 2 * 2))
+    return max(2, _KEPT_NUMBERS // max(numbers, 1) // 2 * 2)
 
 
 def _require_finite(totals: dict[str, Moments], sampling: Sampling) -> None:
@@ -104,28 +109,30 @@ def _require_finite(totals: dict[str, Moments], sampling: Sampling) -> None:
 
 
 def _chunks(
-    kernel: Kernel, arguments: Any, sampling: Sampling, chunk: int, family: Stream
+    kernel: Kernel, arguments: Any, sampling: Sampling, chunk: int, rounds: int, family: Stream
 ) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
     """This process's chunks in order: the first path of each, and its outputs."""
     devices = tuple(jax.local_devices())
     mesh = Mesh(np.array(devices), ("device",))
     dynamic, static = eqx.partition(to_working(arguments), eqx.is_array)
     leaves, structure = jax.tree.flatten(static)
-    run = _compiled(kernel, tuple(leaves), structure, mesh, chunk, sampling.antithetic)
+    run = _compiled(kernel, tuple(leaves), structure, mesh, chunk, rounds, sampling.antithetic)
     everywhere = jax.NamedSharding(mesh, PartitionSpec())
     dynamic, key = jax.device_put((dynamic, seed_key(sampling.seed, family)), everywhere)
     firsts = range(chunk * jax.process_index(), sampling.paths, chunk * jax.process_count())
 
     def collect(batch: range, outputs: dict[str, jax.Array]) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
         arrays = {name: np.asarray(output) for name, output in outputs.items()}
-        for device, first in enumerate(batch):
-            yield first, {name: array[device, ..., : sampling.paths - first] for name, array in arrays.items()}
+        for place, first in enumerate(batch):
+            row = place % len(devices) * rounds + place // len(devices)
+            yield first, {name: array[row, ..., : sampling.paths - first] for name, array in arrays.items()}
 
     # The next batch is already running while the host sums the last one.
     running = None
-    for place in range(0, len(firsts), len(devices)):
-        batch = firsts[place : place + len(devices)]
-        started = batch, run(dynamic, key, np.resize(batch, len(devices)).astype(np.uint32))
+    for place in range(0, len(firsts), len(devices) * rounds):
+        batch = firsts[place : place + len(devices) * rounds]
+        grid = np.resize(batch, (rounds, len(devices))).T.astype(np.uint32)
+        started = batch, run(dynamic, key, np.int32(-(-len(batch) // len(devices))), grid.ravel())
         if running:
             yield from collect(*running)
         running = started
@@ -134,12 +141,27 @@ def _chunks(
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(kernel: Kernel, leaves: tuple, structure: Any, mesh: Mesh, chunk: int, antithetic: bool) -> Callable:
-    def on_device(dynamic: Any, key: jax.Array, first: jax.Array) -> dict[str, jax.Array]:
+def _compiled(
+    kernel: Kernel, leaves: tuple, structure: Any, mesh: Mesh, chunk: int, rounds: int, antithetic: bool
+) -> Callable:
+    def on_device(dynamic: Any, key: jax.Array, used: jax.Array, firsts: jax.Array) -> dict[str, jax.Array]:
         arguments = eqx.combine(dynamic, jax.tree.unflatten(structure, leaves))
-        noise = Noise(key, first + jnp.arange(chunk, dtype=jnp.uint32), antithetic)
-        return {name: output[None] for name, output in kernel(arguments, noise).items()}
+
+        def one_chunk(first: jax.Array) -> dict[str, jax.Array]:
+            noise = Noise(key, first + jnp.arange(chunk, dtype=jnp.uint32), antithetic)
+            return {name: output[None] for name, output in kernel(arguments, noise).items()}
+
+        if rounds == 1:
+            return one_chunk(firsts[0])
+        traced_once = jax.jit(one_chunk)
+
+        def fill(row: jax.Array, outputs: dict[str, jax.Array]) -> dict[str, jax.Array]:
+            return {name: outputs[name].at[row].set(new[0]) for name, new in traced_once(firsts[row]).items()}
+
+        shapes = traced_once.eval_shape(firsts[0])
+        blank = {name: jnp.zeros((rounds, *like.shape[1:]), like.dtype) for name, like in shapes.items()}
+        return jax.lax.fori_loop(0, used, fill, blank)
 
     shared, split = PartitionSpec(), PartitionSpec("device")
-    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=(shared, shared, split), out_specs=split, check_vma=False)
-    return compile_kernel(sharded)
+    specs = (shared, shared, shared, split)
+    return compile_kernel(jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False))

@@ -107,7 +107,7 @@ def training_paths(process: Process, steps: int, paths: int, sampling: Sampling)
         raise InputError(f"fit_paths must be from 2 to {most:,} over {steps} steps, to fit in memory, but is {paths}.")
     with working_in(sampling.precision):
         key = seed_key(sampling.seed, Stream.FIT)
-        return to_numpy(run_compiled(simulate_stream, to_working(process), steps, paths, key))
+        return to_numpy(run_compiled(simulate_stream, to_working(process), int(steps), int(paths), key))
 
 
 def train(
@@ -141,11 +141,11 @@ def value_policy(
     keys = {name: greek_key("value", name) for name in selection.names}
     bets = fit_bets(model, policy, sampling) if control_variates else None
     kept = {name: name for name in ("cash", *keep)} | (keys if keep_greeks else {})
-    # A chunk's tape should stay in the processor's cache until the sweep back reads it.
+    # Long enough to hide the cost of launching each small kernel, and short enough for the tape to stay near the core.
     numbers = policy.steps * model.process.noise_size
-    chunk = 2 ** int(np.clip(np.log2((1e6 if keys else 4e6) / numbers), 6, 11))
-    arguments = (model, policy, selection, bets, groups)
-    streamed = stream(_figures, arguments, sampling, keep=kept.values(), cpu_chunk=chunk, task="Valuing")
+    chunk = 2 ** int(np.clip(np.log2((2e6 if keys else 8e6) / numbers), 6, 12))
+    arguments, rounds = (model, policy, selection, bets, groups), 8 if keys else 1
+    streamed = stream(_figures, arguments, sampling, keep=kept.values(), cpu_chunk=chunk, rounds=rounds, task="Valuing")
     estimates = dict(streamed.estimates)
     cash = estimates.pop("cash")
     return Valuation(

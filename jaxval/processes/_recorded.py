@@ -48,13 +48,14 @@ class Recorded(Process):
         return self.numbers.shape[1]
 
     def split(self, first: int) -> tuple["Recorded", "Recorded"]:
-        """The first paths and the others: one part to fit a policy on and one to value it on."""
+        """`first` paths to fit a policy on and the others to value it on, mixed in case they came in some order."""
         if not 2 <= first <= self.paths - 2:
             raise InputError(
                 f"{self.paths} paths are too few to fit a policy on {first} and value it on the others. "
                 "Supply more paths, or lower fit_paths."
             )
-        head, tail = self.numbers[..., :first], self.numbers[..., first:]
+        order = np.random.default_rng(0).permutation(self.paths)
+        head, tail = (self.numbers[..., np.sort(part)] for part in np.split(order, [first]))
         return Recorded(head, self.layout, self.shapes), Recorded(tail, self.layout, self.shapes)
 
     def draw(self, source: NoiseSource, number: ArrayLike) -> Float[Array, "noise *path"]:

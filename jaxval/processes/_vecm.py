@@ -132,13 +132,14 @@ class Vecm(Process):
         )
 
     def innovations(self, state: VecmState, noise: Float[Array, " noise"], inputs: Any) -> Float[Array, " innovation"]:
-        """Each residual less its mean, and each one's square less its variance."""
+        """Each residual less its mean, and each one's square less its variance, over its standard deviation."""
         mean, covariance = self.shocks.moments()
         centred = [shock - at for shock, at in zip(self.shocks.sample(noise), mean, strict=True)]
         surprises = materialise(self.volatility.residual(state.volatility, centred))
         rows = self.volatility.factor(state.volatility)
         variances = [dot(row, [dot(row, column) for column in covariance]) for row in rows]
-        return jnp.stack([*surprises, *(u * u - variance for u, variance in zip(surprises, variances, strict=True))])
+        squares = [(u * u - h) * jax.lax.rsqrt(h) for u, h in zip(surprises, materialise(variances), strict=True)]
+        return jnp.stack([*surprises, *squares])
 
     def at_caps(self, before: VecmState, after: VecmState, inputs: dict[str, Vector]) -> dict[str, Array]:
         """Whether each price's variance, and each price, was at its cap in the step between these states."""

@@ -9,13 +9,13 @@ from jaxval._schema import Section
 from jaxval.engine._sampling import Sampling
 
 
-def _yearly_share(rate: float) -> float:
+def yearly_share(rate: float) -> float:
     if not -0.5 <= rate < 1:
         raise ValueError(f"must be a yearly share, such as 0.07 for 7%, but is {rate:g}.")
     return rate
 
 
-Rate = Annotated[float, AfterValidator(_yearly_share)]
+Rate = Annotated[float, AfterValidator(yearly_share)]
 
 
 class Case(Section):

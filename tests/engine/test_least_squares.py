@@ -14,6 +14,7 @@ import jaxval
 from jaxval.engine._bounds import Relaxation, measure_gaps
 from jaxval.engine._forward import Model
 from jaxval.engine._regression import regress
+from jaxval.processes._recorded import Recorded
 
 PUT_PRICE = 4.4778
 # Andersen and Broadie (2004): 95% intervals by the number of assets and the spot.
@@ -133,10 +134,12 @@ def test_the_policy_is_not_valued_on_the_paths_that_fitted_it():
 
 def test_supplied_paths_are_valued():
     steps = np.random.default_rng(0).normal((0.06 - 0.02) * 0.02, 0.2 * np.sqrt(0.02), (50, 60_000))
-    paths = 36 * np.exp(steps.cumsum(axis=0))
+    # Sorted by their last price, so that no head or tail of them is typical.
+    paths = 36 * np.exp(steps.cumsum(axis=0))[:, np.argsort(steps.sum(axis=0))]
     found = jaxval.value(paths, put(), basis=jaxval.Powers(3), fit_paths=20_000, bounds=True)
     assert abs(found.value.mean - PUT_PRICE) < 4 * found.value.stderr
-    payoffs = np.exp(-0.06 * 0.02 * np.arange(1, 51))[:, None] * np.maximum(40 - paths[:, 20_000:], 0)
+    valued = Recorded.of(paths).split(20_000)[1].numbers[:, 0]
+    payoffs = np.exp(-0.06 * 0.02 * np.arange(1, 51))[:, None] * np.maximum(40 - valued, 0)
     assert found.perfect_foresight.mean == pytest.approx(payoffs.max(axis=0).mean(), rel=1e-5)
     paths[3, 7] = np.nan
     with pytest.raises(jaxval.InputError, match="Path 7 is not finite at step 3"):
@@ -180,6 +183,8 @@ def test_the_best_schedule_is_the_best_of_all(prices):
 def test_a_state_with_no_way_out_is_refused():
     with pytest.raises(jaxval.InputError, match="State 1 has no move"):
         jaxval.MoveTable.of([0, 0], [0, 1], np.zeros(2))
+    with pytest.raises(jaxval.InputError, match="numbered from 0"):
+        jaxval.MoveTable.of([0, 0], [0, -1], np.zeros(2))
 
 
 @given(st.integers(0, 1000), st.sampled_from([0.1, 0.3, 1.0]))

@@ -83,6 +83,13 @@ def test_the_ladder_has_the_23_states_and_the_start_of_the_thesis():
     np.testing.assert_allclose(volumes.fuel[:6], [100, 25, 25, 50, 225 / 0.5, 300 / 0.55])
 
 
+def test_a_cold_start_on_a_ladder_takes_its_hours_when_they_do_not_divide_the_rungs():
+    plant = Plant(150, 300, 0.5, starts=[Start(0, 1, 50), Start(12, 6, 100)], table="ladder")
+    volumes, _ = schedule(plant, [200] * 8)
+    assert np.flatnonzero(volumes.energy)[0] == 6
+    assert volumes.fuel[:6].sum() == pytest.approx(100)
+
+
 @given(st.integers(0, 10_000))
 def test_the_ladder_programme_beats_every_other_walk(seed):
     plant, power = ladder(), np.random.default_rng(seed).normal(60, 80, 8)

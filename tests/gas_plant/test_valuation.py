@@ -213,3 +213,24 @@ def test_supplied_hourly_paths_on_which_nothing_is_random_give_the_best_schedule
 def test_a_bad_case_is_refused(table, settings, words):
     with pytest.raises(jaxval.InputError, match=words):
         jaxval.run(table, settings)
+
+
+def test_gammas_match_a_second_difference_of_the_value(table):
+    keys = ["plant.variable_cost", "model.displacement.power"]
+    found = jaxval.run(table, {"valuation.gammas": keys, "valuation.gamma_step": 0.25}).gammas
+    values = [fitted_plant(with_setting(table, keys[0], at)).value(sampling()).value.mean for at in (1.0, 2.0, 3.0)]
+    gamma = found[keys[0]][keys[0]]
+    assert gamma.mean == pytest.approx(values[0] - 2 * values[1] + values[2], rel=0.02, abs=4 * gamma.stderr)
+    assert found[keys[0]][keys[1]] == found[keys[1]][keys[0]]
+
+
+def test_the_bounds_of_the_uk_plant_at_41_percent_are_within_half_a_percent(shared):
+    settings = {
+        "plant.efficiency": {"at_min": 0.36, "at_max": 0.41},
+        "valuation.greeks": False,
+        "valuation.paths": 32_768,
+    }
+    result = jaxval.run(shared / "cases/gas-plant-uk.toml", settings)
+    assert result.value.mean < result.upper_bound.mean < 1.005 * result.value.mean
+    # An independent NumPy simulation of perfect foresight gave 5.691e6 +- 0.013e6.
+    assert abs(result.perfect_foresight.mean - 5.691e6) < 4 * np.hypot(result.perfect_foresight.stderr, 0.013e6)

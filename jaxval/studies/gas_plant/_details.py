@@ -12,19 +12,19 @@ import pandas as pd
 from jaxval._errors import warn
 from jaxval.assets._dispatch import Dispatch, margins
 from jaxval.assets._plant import Volumes
-from jaxval.engine._estimate import Estimate
 from jaxval.engine._forward import Model, run_policy
 from jaxval.engine._noise import Noise
 from jaxval.engine._policy import Policy
 from jaxval.engine._programme import outcomes
 from jaxval.engine._sampling import Sampling
-from jaxval.engine._stream import KEPT_PATHS, stream
+from jaxval.engine._stream import KEPT_PATHS, Streamed, stream
 from jaxval.processes._process import Derived
 from jaxval.processes._vecm import Vecm
 from jaxval.studies.gas_plant._history import PRICES, best_hours
 from jaxval.studies.gas_plant._result import Caps, month_weights, totals_by_month
 
 _SUMMED = ("cash", "energy", "fuel", "starts", "stops")
+_PRICE_PATHS = 4096
 # The share of days above which a cap shapes the value, and not only its far tail.
 _NOTABLE = {"variance": 0.02, "price": 0.001}
 
@@ -35,19 +35,21 @@ def first_paths(sampling: Sampling) -> Sampling:
 
 def itemise(
     model: Model, policy: Policy, sampling: Sampling, dates: pd.DatetimeIndex
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The totals and caps of a valuation, and the expected prices of each day, from the valuation's first paths."""
+) -> tuple[dict[str, Any], Streamed]:
+    """The totals and caps of a valuation, and the mean and a sample of each price, from the valuation's first paths."""
     dispatch: Any = model.asset
     months, weights = month_weights(dates)
     halves = [np.pad(weights, ((0, 0), (1, 1)))[:, days] for days in dispatch.halves()]
     growth = [np.exp(dispatch.rate * days / 365) for days in dispatch.halves()]
     arguments = (model, dataclasses.replace(dispatch, itemised=True), policy, halves, growth)
-    found = stream(_itemised, arguments, first_paths(sampling), cpu_chunk=256, task="Summing by month").estimates
+    options: dict[str, Any] = {"keep": PRICES, "kept_paths": _PRICE_PATHS, "cpu_chunk": 512, "task": "Summing by month"}
+    streamed = stream(_itemised, arguments, first_paths(sampling), **options)
+    found = streamed.estimates
     totals = totals_by_month(found, months, float(dispatch.plant.carbon_intensity))
     if "price power" in found:
         totals["caps"] = Caps(*({name: found[f"{cap} {name}"] for name in PRICES} for cap in ("variance", "price")))
         _warn_of_caps(totals["caps"])
-    return totals, {name: found[name].mean for name in PRICES}
+    return totals, streamed
 
 
 def _itemised(arguments: tuple[Model, Dispatch, Policy, list, list], noise: Noise) -> dict[str, jax.Array]:
@@ -61,8 +63,13 @@ def _itemised(arguments: tuple[Model, Dispatch, Policy, list, list], noise: Nois
     return sums | {name: tape.observation[1][name][:-1] for name in PRICES} | _days_at_caps(model.process, tape.state)
 
 
-def intrinsic_value(dispatch: Dispatch, expected: dict[str, np.ndarray], sample: Any, paths: int) -> Estimate:
-    """The best schedule on prices averaged over `paths` paths. A `sample` of other paths gives its standard error."""
+def intrinsic_value(
+    dispatch: Dispatch, expected: dict[str, np.ndarray], sample: dict[str, np.ndarray], quoted: dict[str, np.ndarray]
+) -> tuple[float, np.ndarray]:
+    """The value of the best schedule on expected prices, and up to a constant its cash on each path of `sample`.
+
+    That cash leaves out the days marked in `quoted`, whose expected price has no sampling error.
+    """
     day, slot = np.nonzero(np.arange(25) < np.asarray(dispatch.hours_a_day)[:, None])
     plant, discount = dispatch.plant, np.exp(-dispatch.rate * (day + 1) / 365)
     hourly = {name: price[day, slot] if price.ndim > 1 else price[day] for name, price in expected.items()}
@@ -71,9 +78,11 @@ def intrinsic_value(dispatch: Dispatch, expected: dict[str, np.ndarray], sample:
     earned = np.zeros(sample["power"].shape[-1])
     for name, exposure in exposures.items():
         weights = np.zeros(sample[name].shape[:-1], sample[name].dtype)
-        np.add.at(weights, (day, slot)[: weights.ndim], exposure * discount)
+        np.add.at(
+            weights, (day, slot)[: weights.ndim], exposure * discount * (~quoted[name][day] if name in quoted else 1)
+        )
         earned += np.tensordot(weights, sample[name], weights.ndim)
-    return Estimate(np.sum(margins(plant, hourly, discount).of(volumes)), np.std(earned, dtype=float) / np.sqrt(paths))
+    return float(np.sum(margins(plant, hourly, discount).of(volumes))), earned
 
 
 def _days_at_caps(process: Any, states: Any) -> dict[str, jax.Array]:

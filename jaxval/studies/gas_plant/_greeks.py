@@ -4,6 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxval._errors import warn
+from jaxval.assets._plant import Plant
+
 _SCALARS = ("min_mw", "max_mw", "efficiency", "carbon_intensity", "variable_cost", "ramp_mw_per_hour")
 _UNITS = {
     "min_mw": "MW",
@@ -26,12 +29,16 @@ def plant_parameters(dispatch: Any) -> dict[str, Any]:
     return {name: leaf for name, leaf in named.items() if leaf is not None} | {"valuation.rate": dispatch.rate}
 
 
-def with_efficiencies_named(greeks: dict[str, Any], axes: int = 0) -> dict[str, Any]:
-    """Split the Greek of a pair of efficiencies by load. `axes` is 1 for samples, which have an axis of paths."""
+def name_plant_greeks(greeks: dict[str, Any], plant: Plant) -> dict[str, Any]:
+    """Estimates or samples under their case keys: a pair of efficiencies is split by load."""
     named: dict[str, Any] = {}
     for key, greek in greeks.items():
-        paired = key == "plant.efficiency" and np.ndim(greek if axes else greek.mean) > axes
-        named |= {f"{key}.at_min": greek[0], f"{key}.at_max": greek[1]} if paired else {key: greek}
+        if key in ("plant.min_mw", "plant.max_mw") and plant.min_mw == plant.max_mw:
+            warn("plant.min_mw and plant.max_mw are equal, so neither can move both ways and neither has a Greek.")
+        elif key == "plant.efficiency" and np.ndim(plant.efficiency):
+            named |= {f"{key}.at_min": greek[0], f"{key}.at_max": greek[1]}
+        else:
+            named[key] = greek
     return named
 
 

@@ -14,7 +14,7 @@ from jaxval.engine._estimate import Estimate
 from jaxval.engine._policy import best_schedule
 from jaxval.engine._programme import outcome
 from jaxval.engine._selection import Selection, select
-from jaxval.studies.gas_plant._greeks import plant_parameters, with_efficiencies_named
+from jaxval.studies.gas_plant._greeks import name_plant_greeks, plant_parameters
 from jaxval.studies.gas_plant._result import PlantValuation, month_weights, totals_by_month
 
 PRICES = ("power", "gas", "carbon")
@@ -55,7 +55,7 @@ def value_history(plant: Plant, hourly: pd.DataFrame, rate: float, greeks: bool)
 def _greeks(asset: HourByHour, prices: dict[str, np.ndarray], moves: np.ndarray) -> dict[str, Estimate]:
     with working_in("float64"):
         slopes = to_numpy(run_compiled(_slopes, *to_working((asset, prices)), moves, select(asset, plant_parameters)))
-    return with_efficiencies_named({name: Estimate(slope) for name, slope in slopes.items()})
+    return name_plant_greeks({name: Estimate(slope) for name, slope in slopes.items()}, asset.plant)
 
 
 def _slopes(asset: HourByHour, prices: Any, moves: jax.Array, selection: Selection) -> dict[str, jax.Array]:

@@ -11,8 +11,9 @@ from jaxval.studies._forwards import Anchoring, anchor
 from jaxval.studies._gammas import gammas
 from jaxval.studies._hedge import Hedge, hedge
 from jaxval.studies.gas_plant._case import GasPlantCase
-from jaxval.studies.gas_plant._greeks import plant_parameters, with_efficiencies_named
+from jaxval.studies.gas_plant._greeks import name_plant_greeks, plant_parameters
 from jaxval.studies.gas_plant._history import PRICES, value_history
+from jaxval.studies.gas_plant._market_greeks import BY_PRICE
 from jaxval.studies.gas_plant._presentation import present_history, present_simulation
 from jaxval.studies.gas_plant._prices import PriceModel, load_prices, price_model
 from jaxval.studies.gas_plant._result import GasPlantResult, PlantValuation
@@ -26,8 +27,8 @@ def run(case: GasPlantCase) -> GasPlantResult:
         return _run_history(case)
     settings, prices = case.valuation, price_model(case)
     market, fitted, valuation, hedging = _value(case, prices, settings.greeks)
-    expected = market.expected if market.curves else None
-    figures = complete(fitted, valuation, settings.sampling, prices.dates, plant_bounds(settings.bound_paths), expected)
+    bounds = plant_bounds(settings.bound_paths)
+    figures = complete(fitted, valuation, settings.sampling, prices.dates, bounds, settings.control_variates, market)
     more: dict[str, Any] = {
         "gammas": gammas(case.model_copy(update={"model": prices.model}), _greek_samples),
         "parameter_risk": prices.risk(figures.greeks) if settings.greeks and figures.greeks else None,
@@ -67,7 +68,9 @@ def _value(
 
 
 def _greek_samples(case: GasPlantCase) -> dict[str, np.ndarray]:
-    samples = with_efficiencies_named(_value(case, price_model(case), True, keep_greeks=True)[2].samples, axes=1)
-    if "model.spot" in samples:
-        samples |= {f"model.spot.{name}": draws for name, draws in zip(PRICES, samples.pop("model.spot"), strict=True)}
-    return samples
+    samples = _value(case, price_model(case), True, keep_greeks=True)[2].samples
+    for name in BY_PRICE:
+        if (draws := samples.pop(f"model.{name}", None)) is not None:
+            draws = draws.reshape(len(PRICES), -1, 2, draws.shape[-1]) if name == "seasonal" else draws
+            samples |= {f"model.{name}.{price}": part for price, part in zip(PRICES, draws, strict=True)}
+    return name_plant_greeks(samples, case.plant.build())

@@ -16,7 +16,7 @@ from jaxval.assets._dispatch import Dispatch, Features, Information
 from jaxval.assets._plant import Plant
 from jaxval.engine._basis import Basis, Laguerre, Multivariate, Powers
 from jaxval.engine._bounds import Bounds
-from jaxval.engine._estimate import Estimate
+from jaxval.engine._estimate import Estimate, sample_mean
 from jaxval.engine._forward import Model
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._selection import Greeks
@@ -25,9 +25,11 @@ from jaxval.processes._process import Process
 from jaxval.processes._recorded import Recorded
 from jaxval.processes._vecm import Vecm
 from jaxval.processes._with_previous import WithPrevious
+from jaxval.studies._case import yearly_share
 from jaxval.studies._distribution import Distribution
+from jaxval.studies._forwards import Anchoring
 from jaxval.studies.gas_plant._details import first_paths, intrinsic_value, itemise
-from jaxval.studies.gas_plant._greeks import plant_parameters, with_efficiencies_named
+from jaxval.studies.gas_plant._greeks import name_plant_greeks, plant_parameters
 from jaxval.studies.gas_plant._history import PRICES
 from jaxval.studies.gas_plant._market_greeks import market_parameters, name_greeks
 from jaxval.studies.gas_plant._operation import PILOT_PATHS, Operation, fit_operation
@@ -103,24 +105,34 @@ def complete(
     sampling: Sampling,
     dates: pd.DatetimeIndex,
     bounds: Bounds | None,
-    anchored: dict[str, np.ndarray] | None = None,
+    controlled: bool,
+    anchoring: Anchoring | None = None,
 ) -> PlantValuation:
-    """Add all else to a value. `anchored` holds the expected prices where forward quotes have set them."""
+    """Add all else to a value. `anchoring` holds any forward quotes that the market was moved onto."""
     if bounds:
         valuation = with_bounds(valuation, fitted.model, fitted.operation.relaxation, sampling, bounds)
-    totals, expected = itemise(fitted.model, valuation.policy, sampling, dates)
-    draws = first_paths(sampling).paths
-    intrinsic = intrinsic_value(fitted.operation.dispatch, anchored or expected, fitted.prices, draws)
-    intrinsic = Estimate(intrinsic.mean) if anchored else intrinsic
+    totals, prices = itemise(fitted.model, valuation.policy, sampling, dates)
+    curves = anchoring.curves if anchoring else {}
+    expected = anchoring.expected if anchoring and curves else {name: prices.estimates[name].mean for name in PRICES}
+    quoted = {name: np.any(curve.adjustment.response, axis=(1, 2)) for name, curve in curves.items()}
+    intrinsic, earned = intrinsic_value(fitted.operation.dispatch, expected, prices.samples, quoted)
+    averaged = sampling.paths if curves else first_paths(sampling).paths
+
+    def error(draws: np.ndarray) -> float:
+        return sample_mean(draws, sampling.antithetic).stderr * np.sqrt(len(draws) / averaged)
+
+    # Made on the very same paths, the errors of value and intrinsic partly cancel.
+    paired = not curves and averaged == sampling.paths and not controlled
+    apart = np.hypot(valuation.value.stderr, error(earned))
+    extrinsic_error = error(valuation.samples["cash"][: len(earned)] - earned) if paired else apart
     return PlantValuation(
         value=valuation.value,
-        intrinsic=intrinsic,
-        # The two errors largely cancel, being made on the same paths, so this overstates.
-        extrinsic=Estimate(valuation.value.mean - intrinsic.mean, np.hypot(valuation.value.stderr, intrinsic.stderr)),
+        intrinsic=Estimate(intrinsic, error(earned)),
+        extrinsic=Estimate(valuation.value.mean - intrinsic, extrinsic_error),
         perfect_foresight=valuation.perfect_foresight,
         upper_bound=valuation.upper_bound,
         distribution=Distribution.of(valuation.samples["cash"], sampling.antithetic),
-        greeks=name_greeks(with_efficiencies_named(valuation.greeks)) or None,
+        greeks=name_greeks(name_plant_greeks(valuation.greeks, fitted.operation.dispatch.plant)) or None,
         **totals,
     )
 
@@ -156,7 +168,11 @@ def value_plant(
         if days is not None and days > market.steps:
             raise InputError(f"days is {days}, but the paths supplied have {market.steps}.")
         days, fit_paths, bounds = days or market.steps, training.paths, bounds and Bounds(market.paths, nested=0)
-    days = 365 if days is None else days
+    try:
+        yearly_share(rate)
+    except ValueError as error:
+        raise InputError(f"rate {error}") from None
+    days = 365 if days is None else int(days)
     if not 1 <= days <= MAX_DAYS:
         raise InputError(f"days must be from 1 to {MAX_DAYS:,}, but is {days}.")
     if isinstance(market, Vecm) and start is not None:
@@ -171,7 +187,7 @@ def value_plant(
         return own | plant_parameters(model.asset)
 
     valuation = fitted.value(sampling, greeks and parameters, control_variates=control_variates)
-    return complete(fitted, valuation, sampling, dates, bounds)
+    return complete(fitted, valuation, sampling, dates, bounds, control_variates)
 
 
 def _recorded(paths: Any) -> Recorded:

@@ -1,0 +1,89 @@
+"""Write docs/case-reference.md from the classes that check cases."""
+
+import importlib
+import json
+import typing
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from jaxval._schema import Section
+from jaxval.data._spec import Source
+from jaxval.studies._run import STUDIES
+
+PAGE = Path(__file__).parents[1] / "docs" / "case-reference.md"
+INTRODUCTION = """# Case reference
+
+Every key of every study. [The command](command.md) explains how cases are read, and [data](data.md) how series are.
+A key with no default is required; one marked *optional* is fitted, derived or unused when left out. `NAME` stands for a
+name of your own. `python scripts/case_reference.py` writes this page from the code.
+"""
+
+
+def page() -> str:
+    seen: dict[type, str] = {Source: "A series"}
+    parts = [INTRODUCTION, "## A series\n", *_tables(Source, "", "", seen)]
+    for study in STUDIES:
+        case = importlib.import_module(f"jaxval.studies.{study.replace('-', '_')}._study").CASE
+        parts += [f"## {study}\n", *_tables(case, "", study, seen)]
+    return "\n".join(parts)
+
+
+def _tables(section: type[Section], path: str, study: str, seen: dict[type, str]) -> Iterator[str]:
+    section.model_rebuild(force=True)
+    rows, nested = ["| Key | Default | Meaning |", "|---|---|---|"], []
+    for name, field in section.model_fields.items():
+        key, inner = field.alias or name, dict(_sections_in(field.annotation, ""))
+        if key == "values":
+            continue
+        meaning = " ".join((field.description or "").split())
+        if Source in inner:
+            meaning = f"A series. {meaning}"
+        elif choices := _choices(field.annotation):
+            meaning += f" One of {', '.join(map(json.dumps, choices))}." if len(choices) > 1 else ""
+        nested += [
+            (table, f"{path}.{key}{suffix}".lstrip(".")) for table, suffix in inner.items() if table is not Source
+        ]
+        if meaning:
+            rows.append(f"| `{key}` | {_default(field)} | {meaning.replace('|', '&#124;')} |")
+    if path:
+        yield f"### `[{path}]`\n\n{_summary(section)}"
+    if len(rows) > 2:
+        yield "\n".join(rows) + "\n"
+    for table, inner_path in nested:
+        if table in seen:
+            yield f"### `[{inner_path}]`\n\n{_summary(table)}Its keys are those of {seen[table]}.\n"
+        else:
+            seen[table] = f"`[{inner_path}]` in [{study}](#{study})"
+            yield from _tables(table, inner_path, study, seen)
+
+
+def _summary(section: type) -> str:
+    return " ".join(section.__doc__.split()) + "\n\n" if section.__doc__ else ""
+
+
+def _sections_in(annotation: Any, suffix: str) -> Iterator[tuple[type[Section], str]]:
+    if isinstance(annotation, type) and issubclass(annotation, Section):
+        yield annotation, suffix
+    for part in typing.get_args(annotation):
+        yield from _sections_in(part, suffix + (".NAME" if typing.get_origin(annotation) is dict else ""))
+
+
+def _choices(annotation: Any) -> list[Any]:
+    if typing.get_origin(annotation) is typing.Literal:
+        return list(typing.get_args(annotation))
+    return [choice for part in typing.get_args(annotation) for choice in _choices(part)]
+
+
+def _default(field: Any) -> str:
+    if field.is_required():
+        return ""
+    default = field.get_default(call_default_factory=True)
+    listed = default if isinstance(default, list) else [default]
+    if default is None or default in ([], {}) or any(isinstance(item, Section) for item in listed):
+        return "*optional*"
+    return f"`{json.dumps(default, default=str)}`"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page())

@@ -1,0 +1,67 @@
+"""Every shipped example runs and is saved, and the kernels that it ran export for CUDA."""
+
+import json
+import re
+from pathlib import Path
+
+import jax
+import pytest
+
+import jaxval
+from jaxval import _fusion
+from jaxval.engine import _stream
+from jaxval.studies._examples import examples
+
+STORED = Path(__file__).parents[1] / "report/format-1"
+SMALL = {"valuation.paths": 256}
+QUICK = {
+    "gas-plant": SMALL | {"valuation.days": 30, "valuation.fit_paths": 1024},
+    "wind-investment": SMALL | {"inference.method": "mode", "valuation.decision_years": 3, "valuation.compare": False},
+    "market-value": SMALL,
+    "utilization": SMALL,
+    "portfolio": SMALL | {"valuation.fit_paths": 500, "valuation.confidence": 0.9},
+    "battery": {},
+    "ppa": SMALL | {"valuation.days": 30},
+}
+
+
+@pytest.fixture
+def kernels(monkeypatch):
+    """Each compiled function, exported for CUDA when it is first called."""
+    exported = []
+
+    def exporting(function):
+        compiled = compile_kernel(function)
+        pending = [function]
+
+        def call(*arguments):
+            if pending:
+                exported.append(jax.export.export(jax.jit(pending.pop()), platforms=["cuda"])(*arguments).mlir_module())
+            return compiled(*arguments)
+
+        return call
+
+    compile_kernel = _fusion.compile_kernel
+    for module in (_fusion, _stream):
+        monkeypatch.setattr(module, "compile_kernel", exporting)
+        monkeypatch.setattr(module, "_compiled", module._compiled.__wrapped__)
+    return exported
+
+
+def test_every_example_is_tried_and_has_a_stored_result():
+    assert set(QUICK) == set(examples()) <= {folder.name for folder in STORED.iterdir()}
+
+
+@pytest.mark.filterwarnings("ignore::jaxval.JaxvalWarning")
+@pytest.mark.parametrize("name", QUICK)
+def test_an_example_runs_saves_and_exports_for_cuda(name, kernels, tmp_path):
+    """It runs on the model stored in format 1, which must therefore still open."""
+    result = jaxval.run(name, QUICK[name] | {"model.file": str(STORED / name / "model.json")})
+    assert kernels
+    for module in kernels:
+        assert "callback" not in module
+        assert all("HIGHEST" in product for product in re.findall(r"stablehlo\.dot_general.*f32>\n", module))
+    jaxval.save(result, tmp_path, paths=2 if result.presentation.paths else 0)
+    saved, stored = jaxval.load_result(tmp_path), json.loads((STORED / name / "result.json").read_text())
+    assert saved["model"].keys() >= stored["model"].keys()
+    assert (tmp_path / "report.html").read_text().count("<figure") == len(result.presentation.charts) > 1
