@@ -37,10 +37,10 @@ from jaxval.studies.gas_plant._valuation import FittedPlant, Method, fit_plant
 # With so few paths to fit on, the policy keeps the whole hourly table, so rows differ only in what they name.
 THESIS = Method(basis="multivariate", fit_paths=1000)
 # Table 13 after 2009, significant or not, with the weekend term on Saturday.
-WEEKS = {
-    "power": (-0.009, 0.002, 0.0, -0.002, -0.01, 0.024, 0.0),
-    "gas": (0.014, -0.001, 0.0, -0.002, -0.004, -0.018, 0.0),
-    "carbon": (-0.003, 0.001, 0.0, 0.0, -0.001, 0.0, 0.0),
+SIGNIFICANT_WEEKS = {
+    "power": (0.0, 0.0, 0.0, 0.0, 0.0, 0.024, 0.0),
+    "gas": (0.014, 0.0, 0.0, 0.0, 0.0, -0.018, 0.0),
+    "carbon": (0.0,) * 7,
 }
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
 like_thesis = functools.partial(dataclasses.replace, THESIS)
@@ -101,13 +101,12 @@ def row(settings: Settings, sampling: Sampling, method: Method = THESIS, cash: n
 def assumptions(sampling: Sampling) -> dict:
     """The reference case, and each choice that the thesis leaves open made the other way."""
     as_written = (("plant.efficiency.at_max", 0.5), ("plant.efficiency.at_min", 0.55))
-    whole_table = tuple((f"model.weekday_effects.{name}", week) for name, week in WEEKS.items())
+    significant = tuple((f"model.weekday_effects.{name}", week) for name, week in SIGNIFICANT_WEEKS.items())
     variants = {
         "reference": (),
         "50% at maximum load, 55% at minimum": as_written,
-        "all of Table 13's weekday terms": whole_table,
-        "both": as_written + whole_table,
-        "no weekday effects": tuple((f"model.weekday_effects.{name}", (0.0,) * 7) for name in ("power", "gas")),
+        "only the significant weekday terms": significant,
+        "no weekday effects": tuple((f"model.weekday_effects.{name}", (0.0,) * 7) for name in SIGNIFICANT_WEEKS),
         "seasons half a year later": (("model.seasonal_origin", "2002-04-15"),),
         "risk-neutral": (("model.measure", "risk-neutral"),),
     }

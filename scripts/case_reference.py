@@ -10,6 +10,7 @@ from typing import Any
 from jaxval._schema import Section
 from jaxval.data._spec import Source
 from jaxval.studies._run import STUDIES
+from jaxval.studies.portfolio._case import AssetModel
 
 PAGE = Path(__file__).parents[1] / "docs" / "case-reference.md"
 INTRODUCTION = """# Case reference
@@ -26,6 +27,9 @@ def page() -> str:
     for study in STUDIES:
         case = importlib.import_module(f"jaxval.studies.{study.replace('-', '_')}._study").CASE
         parts += [f"## {study}\n", *_tables(case, "", study, seen)]
+        if study == "portfolio":
+            # Its tables are named by the user's assets, and so are no fields of the case.
+            parts += _tables(AssetModel, "model.NAME", study, seen)
     return "\n".join(parts)
 
 

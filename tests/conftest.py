@@ -1,4 +1,8 @@
+import os
 from pathlib import Path
+
+# Test workers already use every core, and idle BLAS threads would spin on them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 import pytest

@@ -56,7 +56,7 @@ class NoisyCurve(eqx.Module):
         """The natural cubic spline through `ordinates`, at knots spread evenly over `speed_range`."""
         ordinates = jnp.asarray(ordinates)
         low, high = jnp.asarray(speed_range)
-        value, slope, *cubics = (jnp.asarray(_cubic_terms(len(ordinates))) * ordinates).sum(axis=1)
+        value, slope, *cubics = (jnp.asarray(_cubic_terms(len(ordinates)).copy()) * ordinates).sum(axis=1)
         terms = (value, slope, jnp.zeros(()), *cubics)
         return cls(terms, low, (len(ordinates) - 1) / (high - low), low, high, noise, capacity_mwh)
 

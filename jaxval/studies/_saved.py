@@ -21,13 +21,12 @@ _MAX_BYTES = 256 * 1024**2
 def result_document(result: Result) -> dict[str, Any]:
     """The result, with all that is needed to repeat its run."""
     case = plain(result.case, "case")
-    seeds = (value_at(section, "seed") for section in (case or {}).values())
     versions = {"jaxval": __version__, "python": platform.python_version()}
     return {
         "format_version": FORMAT_VERSION,
         **result.to_dict(),
         "case": case,
-        "seed": next((seed for seed in seeds if seed is not None), None),
+        "seed": value_at(case, "valuation.seed"),
         "versions": versions | {name: importlib.metadata.version(name) for name in _LIBRARIES},
         "files": result.files,
     }

@@ -36,7 +36,7 @@ def run(scale: float = 1.0) -> list[Row]:
     def cost(seconds: float, paths: int = sampling.paths) -> str:
         return f"{seconds / paths / DAYS * 1e9:.1f} ns a path-day"
 
-    detail = f"{cost(single.seconds)}; fitting the policy {fit.seconds:.1f} s, compiling {single.warm_up + fit.warm_up:.1f} s"
+    detail = f"{cost(single.seconds)}; policy {fit.seconds:.1f} s, compiling {single.warm_up + fit.warm_up:.1f} s"
     rows = [Row(f"{WORK}, float32", "", single.seconds, "s", detail=detail)]
     rows.append(Row(f"{WORK}, float64", "", wide.seconds, "s", detail=cost(wide.seconds)))
     work = work_of(fitted)
@@ -59,7 +59,24 @@ def run(scale: float = 1.0) -> list[Row]:
     rows.append(
         Row(f"{WORK}, all Greeks", "its value alone", greeks.seconds / single.seconds, at_most=2.2, detail=detail)
     )
-    return [*rows, _time_to_accuracy(fitted, sampling, single, scale), *_memory(scale)]
+    whole = (greeks.seconds + fit.seconds) / (single.seconds + fit.seconds)
+    rows.append(Row(f"{WORK}, all Greeks", "its value alone, both with fitting the policy", whole))
+    return [
+        *rows,
+        *_growth(fitted, sampling, single.seconds),
+        _time_to_accuracy(fitted, sampling, single, scale),
+        *_memory(scale),
+    ]
+
+
+def _growth(fitted: FittedPlant, sampling: jaxval.Sampling, seconds: float) -> list[Row]:
+    fewer = dataclasses.replace(sampling, paths=sampling.paths // 10)
+    decade = _fit(fewer, 10 * DAYS)
+    year, ten_years = (timed(lambda each=each: each.value(fewer), 1).seconds for each in (fitted, decade))
+    return [
+        Row("Time for a million paths", "100,000 paths", seconds / year),
+        Row("Time for ten years", "one year", ten_years / year),
+    ]
 
 
 def _time_to_accuracy(fitted: FittedPlant, sampling: jaxval.Sampling, plain: Any, scale: float) -> Row:
@@ -98,10 +115,10 @@ def whole_study(paths: int, greeks: bool) -> float:
     return jaxval.run("gas-plant", {"valuation.paths": paths, "valuation.greeks": greeks}).value.mean
 
 
-def _fit(sampling: jaxval.Sampling) -> FittedPlant:
+def _fit(sampling: jaxval.Sampling, days: int = DAYS) -> FittedPlant:
     case = validate(GasPlantCase, tomllib.loads(examples()["gas-plant"].read_text()))
     market, plant = price_model(case).process, case.plant.build()
-    return fit_plant(market, plant, np.full(DAYS, 24), case.valuation.rate, sampling, Method())
+    return fit_plant(market, plant, np.full(days, 24), case.valuation.rate, sampling, Method())
 
 
 def _parameters(model: Any) -> dict[str, Any]:

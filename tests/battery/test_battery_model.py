@@ -31,6 +31,7 @@ def test_the_values_are_in_order(result):
 
 
 def test_every_greek_matches_a_bump(result):
+    assert {"battery.cycle_cost", "valuation.rate", "model.penetration", "model.residual.omega"} <= set(result.greeks)
     for name, greek in result.greeks.items():
         key, greek = (f"{name}[0]", greek[0]) if np.ndim(greek.mean) else (name, greek)
         at = value_at(CASE, key)

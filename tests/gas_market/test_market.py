@@ -24,6 +24,7 @@ from gas_market.known_markets import (
     table,
 )
 
+import jaxval
 from jaxval._errors import FitError, InputError, JaxvalWarning, collect_warnings
 from jaxval._precision import to_working, working_in
 from jaxval._schema import Section, validate
@@ -306,12 +307,17 @@ def test_every_volatility_and_law_gives_a_finite_value_through_the_crisis(shared
     with pytest.warns(JaxvalWarning, match="at or below zero"):
         fit = fit_vecm(prices, lags=2, volatility="ccc", shocks="gaussian")
     years = eqx.filter_jit(jax.vmap(follow, in_axes=(None, 0)))
+    draw = eqx.filter_jit(lambda law, normals: jnp.stack(law.sample(normals), axis=-1))
+    normals = np.random.default_rng(0).standard_normal((4, 400 * 365), np.float32)
+    plant = jaxval.Plant(150, 300, 0.55, starts=[jaxval.Start(hours=1, fuel_mwh=50)])
     for model in fit_volatilities(fit.residuals.to_numpy(), list(VOLATILITIES), {}).values():
         process = to_working(dataclasses.replace(fit.process, volatility=model.model))
         for kind in SHOCKS:
             law = _shock_fits.fit_shocks(model.standardised, kind)
             assert model.candidate.converged and law.candidate.converged
-            # Gaussian shocks pass their noise through, so each law is fed in without compiling again.
-            paths = years(process, draw_shocks(kind, law.law, 200 * 365).reshape(200, 365, 3).astype(np.float32))
-            spread = np.maximum(paths["power"] - (paths["gas"] + 0.2 * paths["carbon"]) / 0.55, 0)
-            assert 0 < spread.mean() < 4000
+            # Gaussian shocks pass their noise through, so each law's draws are fed in without compiling again.
+            shocks = draw(to_working(law.law), normals[: law.law.noise_size])
+            paths = years(process, shocks.reshape(400, 365, 3))
+            found = jaxval.value_plant({name: price.T for name, price in paths.items()}, plant, bound_paths=0)
+            # At the price cap the plant would earn 4,000 a MWh.
+            assert 0 < found.value.stderr < found.value.mean < 400 * 300 * 8760

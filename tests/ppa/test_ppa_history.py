@@ -43,7 +43,9 @@ def test_at_the_fair_price_the_value_is_zero(contract, side, rate):
 @pytest.mark.parametrize("contract", [CONTRACTS[place][0] for place in (1, 2, 4)])
 def test_every_greek_matches_a_bump(contract):
     given = case({"share": None if "volume_mw" in contract else 0.5} | contract, "seller", rate=0.3, greeks=True)
-    for key, greek in quietly(given).greeks.items():
+    greeks = quietly(given).greeks
+    assert {f"contract.{key}" for key, term in contract.items() if type(term) in (int, float)} < set(greeks)
+    for key, greek in greeks.items():
         table, name = key.split(".")
         assert greek.mean == pytest.approx(bump(given, key, given[table][name], 1e-4), rel=1e-6), key
 

@@ -44,6 +44,7 @@ def test_figures_are_those_of_the_paths_settled_by_pandas(result):
 
 
 def test_every_greek_matches_a_bump_despite_the_jump_at_zero(result, fitted):
+    assert {"contract.price", "valuation.rate", "model.penetration", "model.residual.omega"} <= set(result.greeks)
     for name, greek in result.greeks.items():
         key, greek = (f"{name}[0]", greek[0]) if np.ndim(greek.mean) else (name, greek)
         at = value_at(CASE, key)

@@ -78,9 +78,8 @@ def intrinsic_value(
     earned = np.zeros(sample["power"].shape[-1])
     for name, exposure in exposures.items():
         weights = np.zeros(sample[name].shape[:-1], sample[name].dtype)
-        np.add.at(
-            weights, (day, slot)[: weights.ndim], exposure * discount * (~quoted[name][day] if name in quoted else 1)
-        )
+        unquoted = ~quoted[name][day] if name in quoted else 1
+        np.add.at(weights, (day, slot)[: weights.ndim], exposure * discount * unquoted)
         earned += np.tensordot(weights, sample[name], weights.ndim)
     return float(np.sum(margins(plant, hourly, discount).of(volumes))), earned
 
