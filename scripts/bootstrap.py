@@ -11,10 +11,12 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 ENVIRONMENT = ROOT / ".venv"
 PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+PYTEST = ["pytest", "-q", "-n", "auto", "--maxprocesses", "4", "--dist", "loadfile"]
 # For each task, the extras that it needs and the modules that it runs.
 TASKS = {
     "example": ("", [["jaxval", "run", "gas-plant"]]),
-    "test": ("[test]", [["pytest", "-q", "-n", "auto", "--maxprocesses", "4", "--dist", "loadfile"]]),
+    "test": ("[test]", [[*PYTEST, "-m", "not slow"]]),
+    "test-slow": ("[test]", [[*PYTEST, "-m", "slow"]]),
     "lint": ("[test]", [["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"]]),
     "benchmark": ("[benchmark]", []),
 }

@@ -302,6 +302,7 @@ def test_the_fitted_case_matches_statsmodels_and_arch(shared):
     )
 
 
+@pytest.mark.slow
 def test_every_volatility_and_law_gives_a_finite_value_through_the_crisis(shared):
     prices = real_prices(shared, "power_de_eur_mwh", "2016", "2022")[-DAYS - 3 :]
     with pytest.warns(JaxvalWarning, match="at or below zero"):

@@ -6,6 +6,8 @@ from forwards.hourly_market import HOURS, RESIDUAL, market, quietly
 
 import jaxval
 
+pytestmark = pytest.mark.slow
+
 SERIES = market()
 CASE = {
     "study": "gas-plant",

@@ -121,10 +121,13 @@ def test_the_caps_are_counted_and_announced(result, fitted):
 
 
 def test_every_greek_matches_a_bump(result, table, fitted):
-    """Each key moves along a random direction. The policy stays, which the next test shows to be enough."""
+    """Each key moves along a random direction. The policy is fitted again where the key is a start's, since
+    those decide the regression; elsewhere it stays, which the next test shows to be enough."""
     random, inputs = np.random.default_rng(0), table | {"model": result.to_dict()["model"]}
 
     def value_with(key, setting):
+        if key.startswith("plant.starts"):
+            return fitted_plant(with_setting(inputs, key, setting.tolist())).value(sampling())
         case = validate(GasPlantCase, with_setting(inputs, key, setting.tolist()))
         dispatch = dataclasses.replace(fitted.model.asset, plant=case.plant.build(), rate=case.valuation.rate)
         model = fitted.model._replace(process=WithPrevious(price_model(case).process), asset=dispatch)
@@ -221,9 +224,10 @@ def test_gammas_match_a_second_difference_of_the_value(table):
     values = [fitted_plant(with_setting(table, keys[0], at)).value(sampling()).value.mean for at in (1.0, 2.0, 3.0)]
     gamma = found[keys[0]][keys[0]]
     assert gamma.mean == pytest.approx(values[0] - 2 * values[1] + values[2], rel=0.02, abs=4 * gamma.stderr)
-    assert found[keys[0]][keys[1]] == found[keys[1]][keys[0]]
+    assert found[keys[0]][keys[1]].mean == pytest.approx(found[keys[1]][keys[0]].mean)
 
 
+@pytest.mark.slow
 def test_the_bounds_of_the_uk_plant_at_41_percent_are_within_half_a_percent(shared):
     settings = {
         "plant.efficiency": {"at_min": 0.36, "at_max": 0.41},

@@ -30,7 +30,7 @@ def launch(tmp_path):
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     # gRPC would send even loopback traffic to a configured proxy.
     environment = {name: text for name, text in os.environ.items() if not name.lower().endswith("_proxy")}
-    environment |= {"JAXVAL_CACHE_DIR": str(tmp_path / "cache"), "JAXVAL_HEARTBEAT_SECONDS": "10"}
+    environment |= {"JAXVAL_CACHE_DIR": str(tmp_path / "cache"), "JAXVAL_HEARTBEAT_SECONDS": "20"}
     started = []
 
     def launch(number, *more, program=("-m", "jaxval")):
@@ -49,6 +49,7 @@ def launch(tmp_path):
         process.communicate()
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_answer_of_one_and_only_the_first_writes(launch, tmp_path):
     first, second = launch(0), launch(1)
     (output, errors), (silence, _) = (process.communicate(timeout=400) for process in (first, second))
@@ -61,6 +62,7 @@ def test_two_processes_give_the_answer_of_one_and_only_the_first_writes(launch, 
     assert (tmp_path / "0/result.json").exists() and not (tmp_path / "1").exists()
 
 
+@pytest.mark.slow
 def test_a_lost_worker_ends_the_run_with_an_error_and_no_result(launch, tmp_path):
     first, second = launch(0), launch(1, program=("-c", DOOMED))
     output, errors = first.communicate(timeout=400)

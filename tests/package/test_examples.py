@@ -52,6 +52,7 @@ def test_every_example_is_tried_and_has_a_stored_result():
     assert set(QUICK) == set(examples()) <= {folder.name for folder in STORED.iterdir()}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxval.JaxvalWarning")
 @pytest.mark.parametrize("name", QUICK)
 def test_an_example_runs_saves_and_exports_for_cuda(name, kernels, tmp_path):

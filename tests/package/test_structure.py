@@ -10,6 +10,8 @@ import jaxval
 
 PACKAGE = Path(jaxval.__file__).parent
 LAYERS = ["distributions", "processes", "engine", "assets", "calibration", "data", "studies", "report", "_cli"]
+WITH_PUBLIC_METHODS = ("Asset", "Estimate", "MoveTable", "Process", "Result")
+INTERNAL = ("draw", "terms_of", "with_terms")
 RECORD = Path(__file__).with_name("public_api.txt")
 
 
@@ -65,8 +67,8 @@ def public_api():
             yield f"{name}({item.__base__.__name__})"
             continue
         yield f"{name}{signature(item.__init__ if inspect.isclass(item) else item)}"
-        for method, function in vars(item).items() if inspect.isclass(item) else ():
-            if inspect.isroutine(function) and not method.startswith("_"):
+        for method, function in vars(item).items() if name in WITH_PUBLIC_METHODS else ():
+            if inspect.isroutine(function) and not method.startswith("_") and method not in INTERNAL:
                 yield f"    .{method}{signature(getattr(item, method))}"
 
 

@@ -110,7 +110,9 @@ def _hourly(data: PlantData, section: MeritOrderSection, valuation: PlantValuati
     ]
 
     def risk(greeks: dict[str, Estimate]) -> float | None:
-        return fit.parameter_risk(greeks) if fit.covariance.any() else None
+        # A polynomial with no lags has no Greek.
+        empty = dict.fromkeys(price_parameters(fit.process), Estimate([]))
+        return fit.parameter_risk(empty | greeks) if fit.covariance.any() else None
 
     return PriceModel(process, horizon.days, fit.model, _hourly_parameters, risk, fit.diagnostics, assumptions)
 
