@@ -143,7 +143,7 @@ def value_policy(
     kept = {name: name for name in ("cash", *keep)} | (keys if keep_greeks else {})
     # Long enough to hide the cost of launching each small kernel, and short enough for the tape to stay near the core.
     numbers = policy.steps * model.process.noise_size
-    chunk = 2 ** int(np.clip(np.log2((2e6 if keys else 8e6) / numbers), 6, 12))
+    chunk = 2 ** int(np.clip(np.log2((4e6 if keys else 8e6) / numbers), 6, 12))
     arguments, rounds = (model, policy, selection, bets, groups), 8 if keys else 1
     streamed = stream(_figures, arguments, sampling, keep=kept.values(), cpu_chunk=chunk, rounds=rounds, task="Valuing")
     estimates = dict(streamed.estimates)

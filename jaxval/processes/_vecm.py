@@ -84,7 +84,7 @@ class Vecm(Process):
     def init(self, noise: Float[Array, " noise"]) -> VecmState:
         level = jnp.log(self.spot + self._displacement())
         if self.seasonality:
-            level -= self._season(np.array([-1]))[0]
+            level -= jnp.concatenate(self._season(np.array([-1])))
         lags = len(self.short_run)
         changes = jnp.zeros((lags, len(self.names))) if self.changes is None or not lags else self.changes
         return VecmState(scalars(level), scalars(changes), self.volatility.init())
@@ -93,10 +93,10 @@ class Vecm(Process):
         days = np.arange(steps)
         known: dict[str, Vector] = {}
         if self.seasonality:
-            known["season"] = tuple(self._season(days).T)
+            known["season"] = self._season(days)
         if self.weekday_effects is not None:
             weekdays = jnp.asarray(weekday_terms((self.start - EPOCH).days + days))
-            known["weekday"] = tuple(self.weekday_effects @ weekdays.T)
+            known["weekday"] = tuple(weekdays @ row for row in self.weekday_effects)
         return known
 
     def step(
@@ -162,9 +162,10 @@ class Vecm(Process):
             return jnp.stack(self.displacement)
         return 0.0 if self.displacement is None else self.displacement
 
-    def _season(self, days: np.ndarray) -> Float[Array, "day price"]:
+    def _season(self, days: np.ndarray) -> tuple[Float[Array, " day"], ...]:
+        # A product for each price: splitting one large product costs a Greek several transposes.
         terms = fourier_terms((self.start - self.seasonal_origin).days + days, self.seasonality)
-        return jnp.asarray(terms) @ jnp.asarray(self.seasonal).T
+        return tuple(jnp.asarray(terms) @ row for row in self.seasonal)
 
     def _quote(self, index: int, level: Array, inputs: dict[str, Vector]) -> Array:
         logarithm = level + inputs["season"][index] if self.seasonality else level

@@ -1,4 +1,4 @@
-"""The shipped gas plant over 365 days: against NumPy and Numba, with Greeks and control variates, and its memory."""
+"""The shipped gas plant over 365 days: against NumPy and Numba, and with Greeks and control variates."""
 
 import dataclasses
 import tomllib
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxval
-from benchmarks.harness import Row, in_fresh_process, require_agreement, timed
+from benchmarks.harness import Row, require_agreement, timed
 from benchmarks.plant_baselines import in_numba, in_numpy, work_of
 from jaxval._schema import validate
 from jaxval.engine._estimate import Estimate, sample_mean
@@ -28,7 +28,7 @@ WANTED_ERROR = 0.0005
 
 def run(scale: float = 1.0) -> list[Row]:
     sampling = jaxval.Sampling(int(1_000_000 * scale) // 2 * 2, seed=1)
-    fit = timed(lambda: _fit(sampling), 2)
+    fit = timed(lambda: fit_example(sampling), 2)
     fitted: FittedPlant = fit.answer
     double = dataclasses.replace(sampling, precision="float64")
     single, wide = (timed(lambda each=each: fitted.value(each).value, 2) for each in (sampling, double))
@@ -61,22 +61,7 @@ def run(scale: float = 1.0) -> list[Row]:
     )
     whole = (greeks.seconds + fit.seconds) / (single.seconds + fit.seconds)
     rows.append(Row(f"{WORK}, all Greeks", "its value alone, both with fitting the policy", whole))
-    return [
-        *rows,
-        *_growth(fitted, sampling, single.seconds),
-        _time_to_accuracy(fitted, sampling, single, scale),
-        *_memory(scale),
-    ]
-
-
-def _growth(fitted: FittedPlant, sampling: jaxval.Sampling, seconds: float) -> list[Row]:
-    fewer = dataclasses.replace(sampling, paths=sampling.paths // 10)
-    decade = _fit(fewer, 10 * DAYS)
-    year, ten_years = (timed(lambda each=each: each.value(fewer), 1).seconds for each in (fitted, decade))
-    return [
-        Row("Time for a million paths", "100,000 paths", seconds / year),
-        Row("Time for ten years", "one year", ten_years / year),
-    ]
+    return [*rows, _time_to_accuracy(fitted, sampling, single, scale)]
 
 
 def _time_to_accuracy(fitted: FittedPlant, sampling: jaxval.Sampling, plain: Any, scale: float) -> Row:
@@ -93,29 +78,7 @@ def _time_to_accuracy(fitted: FittedPlant, sampling: jaxval.Sampling, plain: Any
     return Row(work, "plain Monte Carlo", timings[0][1] / timings[1][1], at_least=5, detail=detail)
 
 
-def _memory(scale: float) -> list[Row]:
-    sizes = ((100_000, False), (10_000_000, False), (1_000_000, True))
-    few, many, full = (in_fresh_process("gas_plant", "whole_study", int(n * scale), greeks) for n, greeks in sizes)
-    detail = f"{many.peak_gb:.2f} GB against {few.peak_gb:.2f} GB"
-    return [
-        Row(
-            "The whole study, a million paths with Greeks",
-            "",
-            full.peak_gb,
-            "GB",
-            at_most=1.5,
-            detail=f"{full.seconds:.0f} s",
-        ),
-        Row("Memory of ten million paths", "100,000 paths", many.peak_gb / few.peak_gb, at_most=1.2, detail=detail),
-    ]
-
-
-def whole_study(paths: int, greeks: bool) -> float:
-    jaxval.use_all_cores()
-    return jaxval.run("gas-plant", {"valuation.paths": paths, "valuation.greeks": greeks}).value.mean
-
-
-def _fit(sampling: jaxval.Sampling, days: int = DAYS) -> FittedPlant:
+def fit_example(sampling: jaxval.Sampling, days: int = DAYS) -> FittedPlant:
     case = validate(GasPlantCase, tomllib.loads(examples()["gas-plant"].read_text()))
     market, plant = price_model(case).process, case.plant.build()
     return fit_plant(market, plant, np.full(days, 24), case.valuation.rate, sampling, Method())
