@@ -159,4 +159,6 @@ def _written(tree: Any, row: Any, values: Any) -> Any:
 
 
 def _zeros(like: Any, *more_axes: int) -> Any:
-    return jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, *more_axes), jax.dtypes.canonicalize_dtype(leaf.dtype)), like)
+    return jax.tree.map(
+        lambda leaf: jnp.zeros((*leaf.shape, *more_axes), jax.dtypes.canonicalize_dtype(leaf.dtype)), like
+    )

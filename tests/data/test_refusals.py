@@ -110,7 +110,9 @@ def test_a_missing_file_suggests_its_neighbour(write, tmp_path):
         read_series(tmp_path)
 
 
-@pytest.mark.parametrize("content", [gzip.compress(b"date,p\n" * 99, mtime=0)[:-9], b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0"])
+@pytest.mark.parametrize(
+    "content", [gzip.compress(b"date,p\n" * 99, mtime=0)[:-9], b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0"]
+)
 def test_a_download_that_was_cut_short_is_refused(tmp_path, content):
     (tmp_path / "cut").write_bytes(content)
     with pytest.raises(InputError, match="again"):

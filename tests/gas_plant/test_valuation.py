@@ -23,7 +23,8 @@ DAYS, PATHS = 40, 16_384
 SETTINGS = {
     "plant.efficiency": {"at_min": 0.38, "at_max": 0.43},
     "plant.table": "usual",
-    "plant.starts[0].cost": 3000.0,
+    # Not half the warm cost: there two hot starts tie with a warm one, and the value has a kink.
+    "plant.starts[0].cost": 4500.0,
     "plant.starts[1].cost": 6000.0,
     "plant.starts[2].cost": 9000.0,
     "model.changes": [[0.01, -0.02, 0.01], [0.02, 0.01, -0.01]],
@@ -121,19 +122,17 @@ def test_the_caps_are_counted_and_announced(result, fitted):
 
 
 def test_every_greek_matches_a_bump(result, table, fitted):
-    """Each key moves along a random direction. The policy is fitted again where the key is a start's, since
-    those decide the regression; elsewhere it stays, which the next test shows to be enough."""
+    """Each key moves along a random direction. The policy stays, which the next test shows to be enough."""
     random, inputs = np.random.default_rng(0), table | {"model": result.to_dict()["model"]}
 
     def value_with(key, setting):
-        if key.startswith("plant.starts"):
-            return fitted_plant(with_setting(inputs, key, setting.tolist())).value(sampling())
         case = validate(GasPlantCase, with_setting(inputs, key, setting.tolist()))
         dispatch = dataclasses.replace(fitted.model.asset, plant=case.plant.build(), rate=case.valuation.rate)
         model = fitted.model._replace(process=WithPrevious(price_model(case).process), asset=dispatch)
         return dataclasses.replace(fitted, model=model).value(sampling())
 
     assert len(result.greeks) > 35
+    misses = {}
     for key, greek in result.greeks.items():
         at = np.array(value_at(inputs, key), float)
         direction = random.uniform(0.5, 1, at.shape) * np.where(np.asarray(greek.mean) < 0, -1, 1)
@@ -148,7 +147,9 @@ def test_every_greek_matches_a_bump(result, table, fitted):
         up, down = (value_with(key, at + move * direction).samples["cash"] for move in (step, -step))
         bumps = (up - down) / (2 * step)
         tolerance = 4 * np.hypot(error, bumps.std() / np.sqrt(PATHS)) + 0.01 * abs(slope)
-        assert abs(bumps.mean() - slope) <= tolerance, key
+        if not abs(bumps.mean() - slope) <= tolerance:
+            misses[key] = (slope, bumps.mean(), tolerance)
+    assert misses == {}
 
 
 @pytest.mark.parametrize(("key", "step"), [("model.equilibrium", 0.005), ("plant.variable_cost", 0.25)])
