@@ -165,7 +165,7 @@ class Vecm(Process):
     def _season(self, days: np.ndarray) -> tuple[Float[Array, " day"], ...]:
         # A product for each price: splitting one large product costs a Greek several transposes.
         terms = fourier_terms((self.start - self.seasonal_origin).days + days, self.seasonality)
-        return tuple(jnp.asarray(terms) @ row for row in self.seasonal)
+        return tuple(jnp.asarray(terms) @ row for row in jnp.asarray(self.seasonal))
 
     def _quote(self, index: int, level: Array, inputs: dict[str, Vector]) -> Array:
         logarithm = level + inputs["season"][index] if self.seasonality else level
