@@ -18,16 +18,16 @@ from jaxtyping import Array
 from matplotlib.figure import Figure
 
 from jaxval._errors import JaxvalWarning
+from jaxval._estimate import sample_mean
+from jaxval._keys import with_setting
 from jaxval._schema import validate
+from jaxval.cases._case_file import locate, read_case
 from jaxval.engine._bounds import Bounds, measure_gaps
-from jaxval.engine._estimate import sample_mean
 from jaxval.engine._expectation import expectation
 from jaxval.engine._noise import Noise
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._simulate import fold_path
 from jaxval.engine._value import Valuation
-from jaxval.studies._case_file import locate, read_case
-from jaxval.studies._keys import with_setting
 from jaxval.studies.gas_plant._case import GasPlantCase
 from jaxval.studies.gas_plant._details import itemise
 from jaxval.studies.gas_plant._prices import PriceModel, price_model

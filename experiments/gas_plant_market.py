@@ -10,10 +10,10 @@ import pandas as pd
 from _common import begin, command_line, write_tables
 
 from jaxval._errors import collect_warnings
-from jaxval.calibration._vecm_backtest import backtest_vecm
-from jaxval.calibration._vecm_fit import VecmFit, fit_vecm
+from jaxval.calibration.vecm._backtest import backtest_vecm
+from jaxval.calibration.vecm._fit import VecmFit, fit_vecm
+from jaxval.markets.vecm._views import backtest_views
 from jaxval.report._plots import draw
-from jaxval.studies.gas_plant._market_views import backtest_views
 
 COLUMNS = {"power_nl_eur_mwh": "power", "gas_eur_mwh": "gas", "carbon_eur_t": "carbon"}
 

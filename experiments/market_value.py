@@ -16,14 +16,14 @@ from _common import BLUE, ORANGE, begin, command_line
 from matplotlib.figure import Figure
 from scipy import stats
 
+from jaxval._charts import Chart, Line
 from jaxval._errors import JaxvalWarning
 from jaxval._schema import validate
-from jaxval.calibration._sarima import filter_series
+from jaxval.calibration.merit_order._sarima import filter_series
 from jaxval.distributions._copula_families import copula
+from jaxval.markets.merit_order._sites import pseudo_observations
 from jaxval.report._plots import draw
-from jaxval.studies._charts import Chart, Line
 from jaxval.studies._run import run
-from jaxval.studies._site_copulas import pseudo_observations
 from jaxval.studies.market_value._case import MarketValueCase
 from jaxval.studies.market_value._charts import merit_order_chart
 from jaxval.studies.market_value._result import MarketValueResult

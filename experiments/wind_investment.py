@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 from _common import begin, command_line
 
+from jaxval._charts import Bars, Chart, Fan, Histogram, Line
 from jaxval._errors import JaxvalWarning
+from jaxval.cases._examples import examples
 from jaxval.report._plots import draw
-from jaxval.studies._charts import Bars, Chart, Fan, Histogram, Line
-from jaxval.studies._examples import examples
 from jaxval.studies._run import run
 from jaxval.studies.wind_investment._evidence import transformed
 from jaxval.studies.wind_investment._history import History, load_history

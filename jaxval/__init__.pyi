@@ -1,14 +1,17 @@
 from ._errors import FitError as FitError
 from ._errors import InputError as InputError
 from ._errors import JaxvalWarning as JaxvalWarning
+from ._estimate import Estimate as Estimate
 from ._fusion import materialise as materialise
 from ._parameters import parameter as parameter
 from .assets._bermudan import Bermudan as Bermudan
-from .assets._plant import Plant as Plant
-from .assets._plant import Start as Start
+from .assets.plant._plant import Plant as Plant
+from .assets.plant._plant import Start as Start
 from .calibration._calibrate import calibrate as calibrate
 from .calibration._copula import fit_copula as fit_copula
-from .calibration._vecm_fit import fit_vecm as fit_vecm
+from .calibration.vecm._fit import fit_vecm as fit_vecm
+from .cases._result import Result as Result
+from .cases._saved import load_result as load_result
 from .data._series import read_series as read_series
 from .distributions._copula_families import copula as copula
 from .distributions._mnig import Mnig as Mnig
@@ -25,7 +28,6 @@ from .engine._basis import Powers as Powers
 from .engine._basis import Splines as Splines
 from .engine._bounds import Bounds as Bounds
 from .engine._devices import use_all_cores as use_all_cores
-from .engine._estimate import Estimate as Estimate
 from .engine._expectation import expectation as expectation
 from .engine._policy import best_schedule as best_schedule
 from .engine._policy import fit_policy as fit_policy
@@ -34,18 +36,16 @@ from .engine._sampling import Sampling as Sampling
 from .engine._simulate import sample_path as sample_path
 from .engine._simulate import simulate as simulate
 from .engine._value import value as value
-from .processes._bekk import Bekk as Bekk
-from .processes._dcc import Dcc as Dcc
-from .processes._dcc import TseTsuiDcc as TseTsuiDcc
 from .processes._geometric import GeometricBrownian as GeometricBrownian
 from .processes._process import Process as Process
-from .processes._vecm import Vecm as Vecm
-from .processes._volatility import Ccc as Ccc
+from .processes.vecm._bekk import Bekk as Bekk
+from .processes.vecm._dcc import Dcc as Dcc
+from .processes.vecm._dcc import TseTsuiDcc as TseTsuiDcc
+from .processes.vecm._vecm import Vecm as Vecm
+from .processes.vecm._volatility import Ccc as Ccc
 from .report._plots import plot as plot
 from .report._save import save as save
-from .studies._result import Result as Result
 from .studies._run import run as run
-from .studies._saved import load_result as load_result
 from .studies.gas_plant._valuation import value_plant as value_plant
 
 __version__: str

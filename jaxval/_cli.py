@@ -85,7 +85,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parser() -> argparse.ArgumentParser:
-    from jaxval.studies._examples import examples
+    from jaxval.cases._examples import examples
 
     shipped = f"Examples: {', '.join(examples())}."
     parser = _Parser(
@@ -142,7 +142,7 @@ def _option(key: str) -> str:
 
 
 def _run(options: argparse.Namespace, warnings: list[str]) -> None:
-    from jaxval.studies._keys import parse_setting
+    from jaxval._keys import parse_setting
 
     settings = dict(map(parse_setting, options.set))
     cluster = options.coordinator, options.processes, options.process_id
@@ -153,11 +153,11 @@ def _run(options: argparse.Namespace, warnings: list[str]) -> None:
 
     from jaxval._compilation_cache import use_compilation_cache
     from jaxval._progress import report_progress
+    from jaxval.cases._saved import as_json, result_document
     from jaxval.engine._devices import use_all_cores
     from jaxval.report._save import check_writable, save
     from jaxval.report._terminal import print_summary, showing_progress
     from jaxval.studies._run import run
-    from jaxval.studies._saved import as_json, result_document
 
     use_all_cores()
     use_compilation_cache()
@@ -202,7 +202,7 @@ def _stdout_kept_clean() -> Iterator[None]:
 
 
 def _init(options: argparse.Namespace, warnings: list[str]) -> None:
-    from jaxval.studies._examples import copy_example
+    from jaxval.cases._examples import copy_example
 
     case = copy_example(options.example, options.folder or Path(options.example))
     # Double quotes suit the shells of Windows too.

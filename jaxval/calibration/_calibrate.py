@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxval._errors import FitError, InputError, warn
+from jaxval._estimate import Estimate
 from jaxval._precision import to_working, working_in
 from jaxval._progress import listen_to_progress, report_progress
 from jaxval._schema import suggest
 from jaxval.calibration._arguments import as_names, finite_numbers, require_known, require_whole
 from jaxval.calibration._likelihood import flatten, unflatten
 from jaxval.calibration._optimise import minimise
-from jaxval.engine._estimate import Estimate
 from jaxval.engine._expectation import Expectation, expectation
 from jaxval.engine._noise import Noise, Stream, seed_key
 from jaxval.engine._sampling import Sampling

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from jaxval._errors import InputError
 from jaxval._precision import working_in
 from jaxval.calibration._arguments import finite_numbers
-from jaxval.calibration._long_run import MEMORY_HOURS, long_run_covariance
+from jaxval.calibration.statistics._long_run import MEMORY_HOURS, long_run_covariance
 from jaxval.distributions._copula_families import FAMILIES, Family, check_copula, copula
 
 _SEARCHED_DEGREES = (1.0, 50.0)

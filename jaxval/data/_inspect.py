@@ -10,15 +10,15 @@ import pandas as pd
 
 from jaxval._errors import InputError, warn
 from jaxval._schema import validate
-from jaxval.data._clock import spell, step_name, zone_named
 from jaxval.data._intervals import Intervals
 from jaxval.data._providers import provider_of
 from jaxval.data._read import read_intervals, speaking_of, tables_of
 from jaxval.data._selection import chosen_column, chosen_rows, group_columns, unit_of, value_columns, values_of
 from jaxval.data._session import reading
 from jaxval.data._spec import DataSection, Source
-from jaxval.data._table import Table
-from jaxval.data._timeline import read_timeline
+from jaxval.data.files._table import Table
+from jaxval.data.times._clock import spell, step_name, zone_named
+from jaxval.data.times._timeline import read_timeline
 
 _MOST_GROUPS = 40
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxval.data._clock import midnights, ticks
+from jaxval.data.times._clock import midnights, ticks
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ import pandas as pd
 
 from jaxval._errors import InputError, warn
 from jaxval._limits import MAX_ROWS
-from jaxval.data._clock import DAY, HOUR, UTC, edges_over, midnight, spell, step_name, zone_named
 from jaxval.data._part import Gaps, Part
 from jaxval.data._session import reading
 from jaxval.data._spec import DataSection, SeriesSpec, Source
 from jaxval.data._units import Quantity
+from jaxval.data.times._clock import DAY, HOUR, UTC, edges_over, midnight, spell, step_name, zone_named
 
 Step = Literal["hour", "day"] | None
 

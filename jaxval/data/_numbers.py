@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxval._errors import InputError, warn
-from jaxval.data._table import Table, sample_of
 from jaxval.data._words import counted
+from jaxval.data.files._table import Table, sample_of
 
 _MISSING = {"", "-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "?", ":", "na", "n/a", "n.a.", "n. a.", "n/e"}
 _MISSING |= {"nan", "-nan", "null", "(null)", "none", "nil", "nd", "n/d", "n.d.", "k.a.", "n.v.", "<na>", "missing"}

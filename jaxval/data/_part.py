@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxval._errors import InputError, warn
-from jaxval.data._clock import DAY, HOUR, midnight, spell, step_name
 from jaxval.data._intervals import Intervals, resample
 from jaxval.data._read import read_intervals, speaking_of
 from jaxval.data._session import reading
 from jaxval.data._spec import DataSection, Source
 from jaxval.data._units import Quantity, Unit, currency_of, understand
+from jaxval.data.times._clock import DAY, HOUR, midnight, spell, step_name
 
 Gaps = Literal["error", "keep"]
 

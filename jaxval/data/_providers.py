@@ -3,8 +3,8 @@
 import re
 from dataclasses import dataclass, field
 
-from jaxval.data._table import Table
 from jaxval.data._words import squeezed
+from jaxval.data.files._table import Table
 
 
 @dataclass(frozen=True)

@@ -10,19 +10,19 @@ import numpy as np
 import pandas as pd
 
 from jaxval._errors import InputError, collect_warnings, warn
-from jaxval.data._clock import DAY, UTC, spell, step_name, ticks, zone_named
-from jaxval.data._files import files_named, open_table
-from jaxval.data._instants import Placed, place_rows
 from jaxval.data._intervals import Intervals
-from jaxval.data._lengths import calendar_ends, lengths_after
 from jaxval.data._numbers import holds_numbers, read_numbers, without_sentinels
 from jaxval.data._providers import provider_of
 from jaxval.data._selection import chosen_column, chosen_rows, group_codes, group_columns, several_groups, unit_of
 from jaxval.data._spec import Source
-from jaxval.data._table import Table, as_text, check_rows, listed, table_of_frame
-from jaxval.data._timeline import read_timeline, time_columns
 from jaxval.data._units import currency_of, understand
 from jaxval.data._words import counted, folded
+from jaxval.data.files._opening import files_named, open_table
+from jaxval.data.files._table import Table, as_text, check_rows, listed, table_of_frame
+from jaxval.data.times._clock import DAY, UTC, spell, step_name, ticks, zone_named
+from jaxval.data.times._instants import Placed, place_rows
+from jaxval.data.times._lengths import calendar_ends, lengths_after
+from jaxval.data.times._timeline import read_timeline, time_columns
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from jaxval._errors import InputError
 from jaxval.data._numbers import holds_numbers, is_missing
 from jaxval.data._providers import provider_of
 from jaxval.data._spec import Source
-from jaxval.data._table import Table, as_text, listed, sample_of
-from jaxval.data._timeline import read_timeline, time_columns
 from jaxval.data._units import understand, unit_in
 from jaxval.data._words import GROUP, TIME, folded, words_of
+from jaxval.data.files._table import Table, as_text, listed, sample_of
+from jaxval.data.times._timeline import read_timeline, time_columns
 
 
 def value_columns(table: Table, source: Source) -> list[int]:

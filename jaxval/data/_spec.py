@@ -11,8 +11,8 @@ from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag,
 
 from jaxval._limits import FIRST_YEAR, LAST_YEAR
 from jaxval._schema import CasePath, Section, suggest
-from jaxval.data._clock import zone_named
-from jaxval.data._zones import zones_in
+from jaxval.data.times._clock import zone_named
+from jaxval.data.times._zones import zones_in
 
 
 def _known_zone(name: str) -> str:

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable
 
-from jaxval.data._encoding import CODE_PAGES
+from jaxval.data.files._encoding import CODE_PAGES
 
 
 def _any_word(words: str) -> re.Pattern[str]:

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from jaxval._errors import InputError
+from jaxval._estimate import Estimate
 from jaxval.engine._asset import Asset, take
-from jaxval.engine._estimate import Estimate
 from jaxval.engine._forward import Model, over_paths, run_policy
 from jaxval.engine._noise import Noise, Stream
 from jaxval.engine._policy import Policy

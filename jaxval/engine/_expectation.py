@@ -7,7 +7,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxval.engine._estimate import Estimate
+from jaxval._estimate import Estimate
 from jaxval.engine._noise import Noise, Stream
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._selection import Greeks, Selection, select

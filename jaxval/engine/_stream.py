@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import equinox as eqx
@@ -12,12 +12,12 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxval._errors import InputError
+from jaxval._estimate import Estimate, Moments
 from jaxval._fusion import compile_kernel
 from jaxval._precision import to_working, working_in
 from jaxval._progress import report_progress
 from jaxval.engine._devices import chunk_size
 from jaxval.engine._distributed import gather
-from jaxval.engine._estimate import Estimate, Moments
 from jaxval.engine._noise import Noise, Stream, seed_key
 from jaxval.engine._sampling import Sampling
 
@@ -29,7 +29,7 @@ _KEPT_NUMBERS = 2**24
 Kernel = Callable[[Any, Noise], dict[str, jax.Array]]
 # Pieces of the sample, by their first path and their name.
 Kept = dict[tuple[int, str], np.ndarray]
-_PARTS = ("count", "mean", "squares")
+_PARTS = tuple(field.name for field in fields(Moments))
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def stream(
     # What overflows is refused below, by name.
     with working_in(sampling.precision), np.errstate(invalid="ignore", over="ignore"):
         for first, outputs in _chunks(kernel, arguments, sampling, chunk, rounds, family):
-            _add(totals, {name: Moments.of(draws, sampling.antithetic) for name, draws in outputs.items()})
+            _add(totals, {name: Moments.of(draws, sampling.antithetic, first) for name, draws in outputs.items()})
             room = min(kept_paths, _paths_to_keep([outputs[name] for name in keep])) - first
             if room > 0:
                 kept |= {(first, name): np.array(outputs[name][..., :room]) for name in keep}

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxval._errors import InputError
+from jaxval._estimate import Estimate
 from jaxval._fusion import run_compiled
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._progress import report_progress
@@ -18,7 +19,6 @@ from jaxval.engine._asset import Asset
 from jaxval.engine._basis import Basis
 from jaxval.engine._bounds import Bounds, Relaxation, measure_gaps
 from jaxval.engine._controls import fit_bets
-from jaxval.engine._estimate import Estimate
 from jaxval.engine._expectation import greek_key
 from jaxval.engine._forward import CONTROL, Model, greeks_of, run_policy
 from jaxval.engine._noise import Noise, Stream, seed_key

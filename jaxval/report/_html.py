@@ -12,11 +12,12 @@ import jinja2
 import matplotlib
 import pandas as pd
 
+from jaxval._charts import Chart
+from jaxval._presentation import Headline
+from jaxval._spelling import printable, spell_column, spell_estimate, spell_figure, spell_number
+from jaxval.cases._result import Result
 from jaxval.report._csv import tidy
-from jaxval.report._figures import printable, spell_column, spell_estimate, spell_figure, spell_number
 from jaxval.report._plots import draw
-from jaxval.studies._charts import Chart
-from jaxval.studies._result import Headline, Result
 
 _MOST_ROWS = 60
 _LONGEST_VALUE = 400

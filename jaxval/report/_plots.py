@@ -10,13 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
+from jaxval._charts import Bars, Chart, Fan, Histogram, Line, Marker
 from jaxval._errors import InputError
 from jaxval._schema import suggest
-from jaxval.report._figures import printable, spell_number
-from jaxval.studies._charts import Bars, Chart, Fan, Histogram, Line, Marker
+from jaxval._spelling import printable, spell_number
 
 if TYPE_CHECKING:
-    from jaxval.studies._result import Result
+    from jaxval.cases._result import Result
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555"]

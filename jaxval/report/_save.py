@@ -8,10 +8,10 @@ import pandas as pd
 
 from jaxval._errors import InputError, warn
 from jaxval._limits import MAX_ROWS
+from jaxval.cases._result import Result
+from jaxval.cases._saved import as_json, load_result, model_document, result_document
 from jaxval.report._atomic import replacing
 from jaxval.report._csv import write_csv
-from jaxval.studies._result import Result
-from jaxval.studies._saved import as_json, load_result, model_document, result_document
 
 # Up to this many paths are simulated without first measuring how long one is.
 _FEW_PATHS = 100

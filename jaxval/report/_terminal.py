@@ -11,10 +11,10 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 
 from jaxval._progress import listen_to_progress
-from jaxval.report._figures import printable, spell_estimate, spell_figure, spell_number
+from jaxval._spelling import printable, spell_estimate, spell_figure, spell_number
 
 if TYPE_CHECKING:
-    from jaxval.studies._result import Result
+    from jaxval.cases._result import Result
 
 _MOST_GREEKS = 20
 _SECONDS_BETWEEN_LOG_LINES = 10.0
@@ -36,7 +36,7 @@ def _print_rows(console: Console, rows: Iterable[Sequence[str]], alignment: str,
 
 def print_summary(result: "Result") -> None:
     # Imported here because it loads JAX, which `inspect` does without.
-    from jaxval.studies._greek_views import are_model_parameters
+    from jaxval.cases._greek_views import are_model_parameters
 
     console, shown = _console(), result.presentation
     name = getattr(result.case, "name", None)

@@ -8,11 +8,11 @@ from typing import Any
 
 from jaxval._errors import InputError, collect_warnings, warn
 from jaxval._schema import suggest, validate
+from jaxval.cases._case_file import RawCase, locate, read_case
+from jaxval.cases._greek_views import with_greek_views
+from jaxval.cases._result import Result
 from jaxval.data._session import reading
 from jaxval.data._units import currency_of
-from jaxval.studies._case_file import RawCase, locate, read_case
-from jaxval.studies._greek_views import with_greek_views
-from jaxval.studies._result import Result
 
 # Each is a package whose `_study` module has a `CASE` class and a `run(case)`. It is imported only when used.
 STUDIES = ["gas-plant", "wind-investment", "market-value", "utilization", "portfolio", "battery", "ppa"]

@@ -11,13 +11,13 @@ import numpy as np
 import jaxval
 from benchmarks.harness import Row, require_agreement, timed
 from benchmarks.plant_baselines import in_numba, in_numpy, work_of
+from jaxval._estimate import Estimate, sample_mean
 from jaxval._schema import validate
-from jaxval.engine._estimate import Estimate, sample_mean
+from jaxval.cases._examples import examples
 from jaxval.engine._stream import stream
-from jaxval.studies._examples import examples
+from jaxval.markets.vecm._greeks import market_parameters
 from jaxval.studies.gas_plant._case import GasPlantCase
 from jaxval.studies.gas_plant._greeks import plant_parameters
-from jaxval.studies.gas_plant._market_greeks import market_parameters
 from jaxval.studies.gas_plant._prices import price_model
 from jaxval.studies.gas_plant._valuation import FittedPlant, Method, fit_plant
 

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from benchmarks.harness import Row, in_fresh_process, require_agreement, timed
 from jaxval._fusion import compile_kernel
 from jaxval._precision import working_in
-from jaxval.calibration._sarima import POLYNOMIALS, Orders, fit_sarima, lag_polynomials
+from jaxval.calibration.merit_order._sarima import POLYNOMIALS, Orders, fit_sarima, lag_polynomials
 from jaxval.distributions._copula_families import Family, copula
 from jaxval.engine._devices import use_all_cores
 

@@ -12,10 +12,10 @@ from report import toy_study
 from jaxval import _compilation_cache
 from jaxval._cli import main
 from jaxval._errors import InputError, JaxvalWarning, collect_warnings
+from jaxval._keys import parse_setting, with_setting
 from jaxval._progress import report_progress
+from jaxval.cases._examples import examples
 from jaxval.report import _terminal
-from jaxval.studies._examples import examples
-from jaxval.studies._keys import parse_setting, with_setting
 from jaxval.studies._run import run
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 
 from jaxval._errors import InputError
 from jaxval._schema import validate
-from jaxval.data import _files
 from jaxval.data._load import load_aligned
 from jaxval.data._session import reading
 from jaxval.data._spec import DataSection, SeriesSpec
 from jaxval.data._units import unit_in
+from jaxval.data.files import _opening
 
 
 class Data(DataSection):
@@ -178,8 +178,8 @@ def test_a_ratio_is_not_taken_for_its_denominator(write, warnings):
 
 
 def test_a_file_is_parsed_once_and_hashed(write, monkeypatch):
-    path, parsed, parse = write("date,x,y", "2024-01-01,1,2"), [], _files.table_of_text
-    monkeypatch.setattr(_files, "table_of_text", lambda content: parsed.append(1) or parse(content))
+    path, parsed, parse = write("date,x,y", "2024-01-01,1,2"), [], _opening.table_of_text
+    monkeypatch.setattr(_opening, "table_of_text", lambda content: parsed.append(1) or parse(content))
     with reading() as read:
         assert [load(a={"file": path, "column": column})["a"].item() for column in "xy"] == [1, 2]
     assert len(parsed) == 1 and read.hashes == {str(path): hashlib.sha256(path.read_bytes()).hexdigest()}

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from jaxval._errors import InputError
-from jaxval.data import _files, _table
 from jaxval.data._series import read_series
+from jaxval.data.files import _opening, _table
 
 AMBIGUOUS = [
     (
@@ -121,14 +121,14 @@ def test_a_download_that_was_cut_short_is_refused(tmp_path, content):
 
 def test_a_file_over_the_limit_is_refused_unread(tmp_path, monkeypatch):
     with (tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(_files.MAX_FILE_BYTES + 1)
-    monkeypatch.setattr(_files, "_within_limit", None)
+        file.truncate(_opening.MAX_FILE_BYTES + 1)
+    monkeypatch.setattr(_opening, "_within_limit", None)
     with pytest.raises(InputError, match="2 GiB"):
         read_series(tmp_path / "huge.csv")
 
 
 def test_the_limits_hold_after_unpacking_and_across_files(write, tmp_path, monkeypatch):
-    monkeypatch.setattr(_files, "MAX_FILE_BYTES", 10_000)
+    monkeypatch.setattr(_opening, "MAX_FILE_BYTES", 10_000)
     monkeypatch.setattr(_table, "MAX_ROWS", 3)
     (tmp_path / "packed.gz").write_bytes(gzip.compress(bytes(10_001)))
     with pytest.raises(InputError, match="when unpacked"):

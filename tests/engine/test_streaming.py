@@ -10,8 +10,8 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 import jaxval
+from jaxval._estimate import Moments, sample_mean, sample_quantile
 from jaxval._precision import working_in
-from jaxval.engine._estimate import Moments, sample_mean, sample_quantile
 from jaxval.engine._noise import Noise, Stream, _normal_from_bits, seed_key, threefry
 
 STOCK = jaxval.GeometricBrownian(spot=100.0, drift=0.03, volatility=0.25, dt=0.25)

@@ -10,8 +10,8 @@ import pytest
 
 import jaxval
 from jaxval import _fusion
+from jaxval.cases._examples import examples
 from jaxval.engine import _stream
-from jaxval.studies._examples import examples
 
 STORED = Path(__file__).parents[1] / "report/format-1"
 SMALL = {"valuation.paths": 256}

@@ -11,7 +11,20 @@ from pathlib import Path
 import jaxval
 
 PACKAGE = Path(jaxval.__file__).parent
-LAYERS = ["distributions", "processes", "engine", "assets", "calibration", "data", "studies", "report", "_cli"]
+LAYERS = [
+    "distributions",
+    "processes",
+    "engine",
+    "assets",
+    "calibration",
+    "data",
+    "markets",
+    "valuation",
+    "cases",
+    "studies",
+    "report",
+    "_cli",
+]
 WITH_PUBLIC_METHODS = ("Asset", "Estimate", "MoveTable", "Process", "Result")
 INTERNAL = ("draw", "terms_of", "with_terms")
 COPULA_METHODS = ("density", "log_density", "conditional", "inverse_conditional", "draw", "tail_dependence")

@@ -8,10 +8,10 @@ import os
 import sys
 from pathlib import Path
 
+from jaxval.cases._examples import examples
+from jaxval.cases._saved import FORMAT_VERSION, as_json, model_document, result_document
 from jaxval.engine._devices import use_all_cores
-from jaxval.studies._examples import examples
 from jaxval.studies._run import run
-from jaxval.studies._saved import FORMAT_VERSION, as_json, model_document, result_document
 
 if __name__ == "__main__":
     use_all_cores()

@@ -15,14 +15,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from jaxval._charts import Chart, Histogram, Line
 from jaxval._errors import InputError
+from jaxval._presentation import Headline
+from jaxval._spelling import spell_estimate
 from jaxval.report import _html
 from jaxval.report._csv import write_csv
-from jaxval.report._figures import spell_estimate
 from jaxval.report._plots import draw, plot
 from jaxval.report._save import save
-from jaxval.studies._charts import Chart, Histogram, Line
-from jaxval.studies._result import Headline
 from jaxval.studies._run import run
 
 NAME = r'=<b x="1">$\frac$ & 風'
@@ -89,7 +89,7 @@ def test_no_cell_of_a_table_is_a_formula(tmp_path):
 @pytest.mark.parametrize(
     ("mean", "stderr", "text"),
     [
-        (35195123.4, 35123.0, ("35,195,123", "± 35,123")),
+        (35195123.4, 35123.0, ("35,195,000", "± 35,000")),
         (71.75471, 0.0312, ("71.755", "± 0.031")),
         (-0.0001, 0.5, ("0.00", "± 0.50")),
         (809550.1, 0.0, ("809,550", "")),

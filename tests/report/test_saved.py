@@ -11,13 +11,13 @@ import pandas as pd
 import pytest
 
 from jaxval._errors import InputError
+from jaxval._plain import plain
 from jaxval._schema import validate
+from jaxval.cases._case_file import read_case
+from jaxval.cases._saved import load_result
 from jaxval.report import _html, _save
 from jaxval.report._save import save
-from jaxval.studies._case_file import read_case
-from jaxval.studies._result import plain
 from jaxval.studies._run import run
-from jaxval.studies._saved import load_result
 
 STORED = Path(__file__).with_name("format-1")
 

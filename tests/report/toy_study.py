@@ -6,16 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from jaxval._charts import Bars, Chart, Fan, Histogram, Line, Marker
 from jaxval._errors import warn
+from jaxval._estimate import Estimate, sample_mean
+from jaxval._presentation import Headline, Presentation
 from jaxval._progress import report_progress
 from jaxval._schema import Section
+from jaxval.cases._case import Case
+from jaxval.cases._result import Result
 from jaxval.data._load import load_series
 from jaxval.data._spec import DataSection, SeriesSpec
-from jaxval.engine._estimate import Estimate, sample_mean
 from jaxval.studies import _run
-from jaxval.studies._case import Case, SamplingSection
-from jaxval.studies._charts import Bars, Chart, Fan, Histogram, Line, Marker
-from jaxval.studies._result import Headline, Presentation, Result
+from jaxval.valuation._settings import SamplingSection
 
 CASE_TEXT = """study = "toy"
 name = "Zürich sale"

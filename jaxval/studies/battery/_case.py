@@ -7,10 +7,10 @@ from pydantic import AfterValidator, Field, Tag, model_validator
 
 from jaxval._errors import InputError, warn
 from jaxval._schema import NonNegative, Positive, Section
-from jaxval.assets._charge_grid import ChargeGrid, Limits, choose_grid
-from jaxval.studies._case import BoundPaths
-from jaxval.studies._hourly_case import BY_KIND, HistorySection, HourlyCase, HourlyValuationSection
-from jaxval.studies._merit_order_tables import MeritOrderData, MeritOrderSection
+from jaxval.assets.battery._charge_grid import ChargeGrid, Limits, choose_grid
+from jaxval.cases._hourly_case import BY_KIND, HistorySection, HourlyCase, HourlyValuationSection
+from jaxval.markets.merit_order._tables import MeritOrderData, MeritOrderSection
+from jaxval.valuation._settings import BoundPaths
 
 # The moves searched in a period: on history, on simulated paths, and on those under a daily limit.
 MOVES_ON_HISTORY, _MOVES_ON_PATHS, _MOVES_UNDER_LIMIT = 200_000, 1_000, 2_500

@@ -4,15 +4,15 @@ import numpy as np
 import pandas as pd
 
 from jaxval._errors import InputError, warn
+from jaxval._estimate import Estimate
 from jaxval._fusion import run_compiled
 from jaxval._precision import to_working, working_in
 from jaxval._progress import report_progress
-from jaxval.assets._battery import Battery
-from jaxval.assets._charge_grid import ChargeGrid, choose_grid
-from jaxval.engine._estimate import Estimate
+from jaxval.assets.battery._battery import Battery
+from jaxval.assets.battery._charge_grid import ChargeGrid, choose_grid
 from jaxval.engine._policy import best_schedule
-from jaxval.studies._delivery_days import DeliveryDays, discount_factors, months_of
-from jaxval.studies._market_history import known_periods, load_prices
+from jaxval.markets._delivery_days import DeliveryDays, discount_factors, months_of
+from jaxval.markets._history import known_periods, load_prices
 from jaxval.studies.battery._case import MOVES_ON_HISTORY, BatteryCase, BatterySection
 from jaxval.studies.battery._result import BatteryFigures, schedule_table, totals
 

@@ -2,13 +2,13 @@
 
 import pandas as pd
 
-from jaxval.studies._charts import Chart, Line
-from jaxval.studies._figures import risk_charts, risk_headlines, risk_tables, value_headlines
-from jaxval.studies._hourly_views import greek_units, model_assumptions, monthly_chart, monthly_table
-from jaxval.studies._result import Headline, Presentation
+from jaxval._charts import Chart, Line
+from jaxval._presentation import Headline, Presentation
 from jaxval.studies.battery._case import BatteryCase
 from jaxval.studies.battery._result import BatteryFigures
 from jaxval.studies.battery._simulation import Simulated
+from jaxval.valuation._figures import risk_charts, risk_headlines, risk_tables, value_headlines
+from jaxval.valuation._hourly_views import greek_units, model_assumptions, monthly_chart, monthly_table
 
 
 def present(

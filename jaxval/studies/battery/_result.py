@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from jaxval.assets._charge_grid import ChargeGrid
-from jaxval.engine._estimate import Estimate
-from jaxval.studies._figures import Figures
-from jaxval.studies._result import Result
+from jaxval._estimate import Estimate
+from jaxval.assets.battery._charge_grid import ChargeGrid
+from jaxval.cases._result import Result
 from jaxval.studies.battery._case import BatterySection
+from jaxval.valuation._figures import Figures
 
 
 @dataclass(frozen=True)

@@ -7,30 +7,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxval._estimate import Estimate
 from jaxval._fusion import run_compiled
 from jaxval._precision import to_working, working_in
-from jaxval.assets._battery import Battery
-from jaxval.assets._charge_grid import ChargeGrid
+from jaxval.assets.battery._battery import Battery
+from jaxval.assets.battery._charge_grid import ChargeGrid
 from jaxval.engine._basis import Powers
 from jaxval.engine._bounds import Bounds, Relaxation
-from jaxval.engine._estimate import Estimate
 from jaxval.engine._forward import Model
 from jaxval.engine._policy import follow
 from jaxval.engine._simulate import simulate
 from jaxval.engine._value import Valuation, train, training_paths, value_policy, with_bounds
-from jaxval.processes._sarima import DAY_SLOTS
-from jaxval.studies._delivery_days import discount_factors, months_of
-from jaxval.studies._distribution import Distribution, with_error
-from jaxval.studies._figures import reported
-from jaxval.studies._forwards import Anchoring, anchor
-from jaxval.studies._gammas import gammas
-from jaxval.studies._hedge import Hedge, hedge
-from jaxval.studies._hourly_horizon import Horizon
-from jaxval.studies._hourly_views import model_parameters
-from jaxval.studies._merit_order import MeritOrderFit, fit_history
+from jaxval.markets._delivery_days import discount_factors, months_of
+from jaxval.markets.forwards._anchoring import Anchoring, anchor
+from jaxval.markets.merit_order._fit import MeritOrderFit, fit_history
+from jaxval.markets.merit_order._horizon import Horizon
+from jaxval.processes.merit_order._sarima import DAY_SLOTS
 from jaxval.studies.battery._case import BatteryCase
 from jaxval.studies.battery._history import best_trades
 from jaxval.studies.battery._result import BatteryFigures, schedule_table, totals
+from jaxval.valuation._distribution import Distribution, with_error
+from jaxval.valuation._figures import reported
+from jaxval.valuation._gammas import gammas
+from jaxval.valuation._hedge import Hedge, hedge
+from jaxval.valuation._hourly_views import model_parameters
 
 # Only the night's charge hangs on tomorrow, so a few draws of it make a tight bound.
 _NESTED_DRAWS = 8

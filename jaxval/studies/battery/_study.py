@@ -1,6 +1,6 @@
 """The battery study: the best schedule on history, or a value on the merit-order model."""
 
-from jaxval.studies._merit_order import fit_merit_order
+from jaxval.markets.merit_order._fit import fit_merit_order
 from jaxval.studies.battery._case import BatteryCase
 from jaxval.studies.battery._history import measure_grid, on_history
 from jaxval.studies.battery._presentation import present

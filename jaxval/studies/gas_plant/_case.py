@@ -7,15 +7,16 @@ from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
 from jaxval._limits import MAX_DAYS
 from jaxval._schema import NonNegative, Positive, Section
-from jaxval.assets._plant import Plant, Start
+from jaxval.assets.plant._plant import Plant, Start
+from jaxval.cases._case import Case
+from jaxval.cases._hourly_case import HistorySection, check_known_prices
 from jaxval.data._spec import SeriesSpec
-from jaxval.studies._case import BoundPaths, Case, FirstDay, Rate
-from jaxval.studies._forward_tables import FuelForwardsSection
-from jaxval.studies._gammas import GammaSection
-from jaxval.studies._hourly_case import HistorySection, check_known_prices
-from jaxval.studies._merit_order_tables import MarketData, MeritOrderSection, Wanted
-from jaxval.studies.gas_plant._market_parts import PRICES
-from jaxval.studies.gas_plant._market_section import VecmSection
+from jaxval.markets.forwards._tables import FuelForwardsSection
+from jaxval.markets.merit_order._tables import MarketData, MeritOrderSection, Wanted
+from jaxval.markets.vecm._parts import PRICES
+from jaxval.markets.vecm._section import VecmSection
+from jaxval.valuation._gammas import GammaSection
+from jaxval.valuation._settings import BoundPaths, FirstDay, Rate
 
 
 def _share(efficiency: float) -> float:

@@ -10,20 +10,20 @@ import numpy as np
 import pandas as pd
 
 from jaxval._errors import warn
-from jaxval.assets._dispatch import Dispatch, margins
-from jaxval.assets._plant import Volumes
+from jaxval.assets.plant._dispatch import Dispatch, margins
+from jaxval.assets.plant._plant import Volumes
 from jaxval.engine._forward import Model, run_policy
 from jaxval.engine._noise import Noise
 from jaxval.engine._policy import Policy
 from jaxval.engine._programme import outcomes
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._stream import KEPT_PATHS, Streamed, stream
+from jaxval.markets._delivery_days import discount_factors
+from jaxval.markets.vecm._parts import PRICES
 from jaxval.processes._process import Derived
-from jaxval.processes._sarima import DAY_SLOTS
-from jaxval.processes._vecm import Vecm
-from jaxval.studies._delivery_days import discount_factors
+from jaxval.processes.merit_order._sarima import DAY_SLOTS
+from jaxval.processes.vecm._vecm import Vecm
 from jaxval.studies.gas_plant._history import best_hours
-from jaxval.studies.gas_plant._market_parts import PRICES
 from jaxval.studies.gas_plant._result import Caps, month_weights, totals_by_month
 
 _SUMMED = ("cash", "energy", "fuel", "starts", "stops")

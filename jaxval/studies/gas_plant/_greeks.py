@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxval._errors import warn
-from jaxval.assets._plant import Plant
+from jaxval.assets.plant._plant import Plant
 
 _SCALARS = ("min_mw", "max_mw", "efficiency", "carbon_intensity", "variable_cost", "ramp_mw_per_hour")
 _UNITS = {

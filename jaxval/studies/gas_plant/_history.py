@@ -6,17 +6,17 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxval._estimate import Estimate
 from jaxval._fusion import run_compiled
 from jaxval._precision import to_numpy, to_working, working_in
-from jaxval.assets._dispatch import HourByHour, margins
-from jaxval.assets._plant import Plant, Volumes
-from jaxval.engine._estimate import Estimate
+from jaxval.assets.plant._dispatch import HourByHour, margins
+from jaxval.assets.plant._plant import Plant, Volumes
 from jaxval.engine._policy import best_schedule
 from jaxval.engine._programme import outcome
 from jaxval.engine._selection import Selection, select
-from jaxval.studies._delivery_days import discount_factors
+from jaxval.markets._delivery_days import discount_factors
+from jaxval.markets.vecm._parts import PRICES
 from jaxval.studies.gas_plant._greeks import name_plant_greeks, plant_parameters
-from jaxval.studies.gas_plant._market_parts import PRICES
 from jaxval.studies.gas_plant._result import PlantValuation, month_weights, totals_by_month
 
 

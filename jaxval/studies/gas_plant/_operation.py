@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxval._fusion import run_compiled
 from jaxval._precision import to_numpy, to_working, working_in
-from jaxval.assets._dispatch import Dispatch
-from jaxval.assets._profiles import ProfileDispatch, choose_profiles, count_profiles
+from jaxval.assets.plant._dispatch import Dispatch
+from jaxval.assets.plant._profiles import ProfileDispatch, choose_profiles, count_profiles
 from jaxval.engine._basis import Basis
 from jaxval.engine._bounds import Relaxation
 from jaxval.engine._policy import Policy, Schedule, follow

@@ -3,22 +3,22 @@
 import numpy as np
 import pandas as pd
 
+from jaxval._charts import Bars, Chart, Fan, Line
 from jaxval._precision import to_numpy, working_in
-from jaxval.assets._profiles import ProfileDispatch
+from jaxval._presentation import Headline, Presentation
+from jaxval.assets.plant._profiles import ProfileDispatch
 from jaxval.engine._simulate import simulate
-from jaxval.studies._charts import Bars, Chart, Fan, Line
-from jaxval.studies._delivery_days import DeliveryDays
-from jaxval.studies._figures import risk_charts, risk_headlines, risk_tables, value_headlines
-from jaxval.studies._forwards import delta_unit
-from jaxval.studies._result import Headline, Presentation
+from jaxval.markets._delivery_days import DeliveryDays
+from jaxval.markets.forwards._anchoring import delta_unit
+from jaxval.markets.vecm._greeks import greek_unit
+from jaxval.markets.vecm._parts import PRICES
 from jaxval.studies.gas_plant._case import GasPlantCase
 from jaxval.studies.gas_plant._greeks import plant_greek_unit
-from jaxval.studies.gas_plant._market_greeks import greek_unit
-from jaxval.studies.gas_plant._market_parts import PRICES
 from jaxval.studies.gas_plant._operation import daily_energy
 from jaxval.studies.gas_plant._prices import PriceModel
 from jaxval.studies.gas_plant._result import TOTALS, Caps, PlantFigures, PlantValuation
 from jaxval.studies.gas_plant._valuation import FittedPlant
+from jaxval.valuation._figures import risk_charts, risk_headlines, risk_tables, value_headlines
 
 _TITLE = "Gas plant"
 _SHOWN_HOURS = 14 * 24

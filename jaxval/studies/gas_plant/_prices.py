@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxval._charts import Chart
 from jaxval._errors import warn
+from jaxval._estimate import Estimate
 from jaxval._schema import Section
-from jaxval.engine._estimate import Estimate
+from jaxval.markets._delivery_days import DeliveryDays
+from jaxval.markets._history import load_market, load_prices
+from jaxval.markets.merit_order._fit import fit_history, price_parameters
+from jaxval.markets.merit_order._horizon import Horizon
+from jaxval.markets.merit_order._tables import MeritOrderSection
+from jaxval.markets.vecm._fit import resolve_market
+from jaxval.markets.vecm._greeks import market_parameters
+from jaxval.markets.vecm._section import VecmSection
 from jaxval.processes._process import Process
-from jaxval.processes._with_fuels import WithFuels
-from jaxval.studies._charts import Chart
-from jaxval.studies._delivery_days import DeliveryDays
-from jaxval.studies._hourly_horizon import Horizon
-from jaxval.studies._market_history import load_market, load_prices
-from jaxval.studies._merit_order import fit_history, price_parameters
-from jaxval.studies._merit_order_tables import MeritOrderSection
+from jaxval.processes.merit_order._with_fuels import WithFuels
 from jaxval.studies.gas_plant._case import GasPlantCase, PlantData, PlantValuationSection
-from jaxval.studies.gas_plant._market import resolve_market
-from jaxval.studies.gas_plant._market_greeks import market_parameters
-from jaxval.studies.gas_plant._market_section import VecmSection
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxval.engine._estimate import Estimate
-from jaxval.studies._delivery_days import months_of
-from jaxval.studies._distribution import Distribution
-from jaxval.studies._figures import Figures
-from jaxval.studies._result import Result
+from jaxval._estimate import Estimate
+from jaxval.cases._result import Result
+from jaxval.markets._delivery_days import months_of
+from jaxval.valuation._distribution import Distribution
+from jaxval.valuation._figures import Figures
 
 TOTALS = ("cash_flow", "energy_mwh", "fuel_mwh", "emissions_t", "starts", "stops")
 

@@ -6,20 +6,20 @@ import numpy as np
 
 from jaxval.engine._forward import Model
 from jaxval.engine._value import Valuation
-from jaxval.studies._figures import reported
-from jaxval.studies._forwards import Anchoring, anchor
-from jaxval.studies._gammas import gammas
-from jaxval.studies._hedge import Hedge, hedge
-from jaxval.studies._market_history import load_prices
+from jaxval.markets._history import load_prices
+from jaxval.markets.forwards._anchoring import Anchoring, anchor
+from jaxval.markets.vecm._greeks import BY_PRICE
+from jaxval.markets.vecm._parts import PRICES
 from jaxval.studies.gas_plant._case import GasPlantCase
 from jaxval.studies.gas_plant._greeks import name_plant_greeks, plant_parameters
 from jaxval.studies.gas_plant._history import value_history
-from jaxval.studies.gas_plant._market_greeks import BY_PRICE
-from jaxval.studies.gas_plant._market_parts import PRICES
 from jaxval.studies.gas_plant._presentation import present_history, present_simulation
 from jaxval.studies.gas_plant._prices import PriceModel, price_model
 from jaxval.studies.gas_plant._result import GasPlantResult, PlantFigures
 from jaxval.studies.gas_plant._valuation import FittedPlant, Method, complete, fit_plant, plant_bounds
+from jaxval.valuation._figures import reported
+from jaxval.valuation._gammas import gammas
+from jaxval.valuation._hedge import Hedge, hedge
 
 CASE = GasPlantCase
 

@@ -11,29 +11,29 @@ import numpy as np
 import pandas as pd
 
 from jaxval._errors import InputError
+from jaxval._estimate import Estimate, sample_mean
 from jaxval._limits import MAX_DAYS
-from jaxval.assets._dispatch import Dispatch, Features, Information
-from jaxval.assets._plant import Plant
+from jaxval.assets.plant._dispatch import Dispatch, Features, Information
+from jaxval.assets.plant._plant import Plant
 from jaxval.engine._basis import Basis, Laguerre, Multivariate, Powers
 from jaxval.engine._bounds import Bounds
-from jaxval.engine._estimate import Estimate, sample_mean
 from jaxval.engine._forward import Model
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._selection import Greeks
 from jaxval.engine._value import Valuation, split_recorded, training_paths, value_policy, with_bounds
+from jaxval.markets.forwards._anchoring import Anchoring
+from jaxval.markets.vecm._greeks import market_parameters, name_greeks
+from jaxval.markets.vecm._parts import PRICES
 from jaxval.processes._process import Process
 from jaxval.processes._recorded import Recorded
-from jaxval.processes._vecm import Vecm
 from jaxval.processes._with_previous import WithPrevious
-from jaxval.studies._case import yearly_share
-from jaxval.studies._distribution import Distribution
-from jaxval.studies._forwards import Anchoring
+from jaxval.processes.vecm._vecm import Vecm
 from jaxval.studies.gas_plant._details import first_paths, intrinsic_value, itemise
 from jaxval.studies.gas_plant._greeks import name_plant_greeks, plant_parameters
-from jaxval.studies.gas_plant._market_greeks import market_parameters, name_greeks
-from jaxval.studies.gas_plant._market_parts import PRICES
 from jaxval.studies.gas_plant._operation import PILOT_PATHS, Operation, fit_operation
 from jaxval.studies.gas_plant._result import PlantValuation
+from jaxval.valuation._distribution import Distribution
+from jaxval.valuation._settings import yearly_share
 
 BasisName = Literal["spark", "multivariate", "powers", "laguerre"]
 

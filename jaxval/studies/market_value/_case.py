@@ -5,12 +5,13 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from jaxval._schema import Positive, Section
+from jaxval.cases._case import Case
+from jaxval.cases._power_curve import PowerCurveSection
 from jaxval.data._spec import Day, SeriesSpec
 from jaxval.distributions._copula_families import Family
-from jaxval.studies._case import Case, SamplingSection
-from jaxval.studies._merit_order_tables import MeritOrderData, MeritOrderSection, Penetration
-from jaxval.studies._power_curve import PowerCurveSection
-from jaxval.studies._site_copulas import MonthlyCopulas, Technology
+from jaxval.markets.merit_order._sites import MonthlyCopulas, Technology
+from jaxval.markets.merit_order._tables import MeritOrderData, MeritOrderSection, Penetration
+from jaxval.valuation._settings import SamplingSection
 
 _MAX_SITES = 200
 _MAX_LEVELS = 41

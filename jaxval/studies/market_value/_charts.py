@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from jaxval._charts import Bars, Chart, Histogram, Line, Marker
 from jaxval.engine._expectation import Expectation
-from jaxval.studies._charts import Bars, Chart, Histogram, Line, Marker
-from jaxval.studies._site_copulas import pseudo_observations
+from jaxval.markets.merit_order._sites import pseudo_observations
 from jaxval.studies.market_value._result import PenetrationLevel, SiteValue
 from jaxval.studies.market_value._setup import Setup
 

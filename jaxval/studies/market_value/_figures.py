@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxval._estimate import Estimate, sample_quantile
 from jaxval._precision import working_in
 from jaxval.distributions._copula_families import FAMILIES, copula
-from jaxval.engine._estimate import Estimate, sample_quantile
 from jaxval.engine._expectation import Expectation
-from jaxval.studies._distribution import Distribution
-from jaxval.studies._site_copulas import SiteFit, shifted_parameter
+from jaxval.markets.merit_order._sites import SiteFit, shifted_parameter
 from jaxval.studies.market_value._case import ValuationSection
 from jaxval.studies.market_value._result import LevelEarnings, MonthlyCopula, PeriodEarnings
+from jaxval.valuation._distribution import Distribution
 
 
 @dataclass(frozen=True)

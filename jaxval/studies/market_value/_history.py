@@ -8,9 +8,9 @@ import pandas as pd
 
 from jaxval._errors import InputError, warn
 from jaxval._limits import MAX_YEARS
-from jaxval.data._clock import midnight
-from jaxval.studies._delivery_days import whole_days
-from jaxval.studies._market_history import load_market
+from jaxval.data.times._clock import midnight
+from jaxval.markets._delivery_days import whole_days
+from jaxval.markets._history import load_market
 from jaxval.studies.market_value._case import MarketValueCase, WeatherSection
 from jaxval.studies.market_value._wind import Record, read_output, read_record
 

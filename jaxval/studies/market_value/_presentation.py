@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxval._estimate import Estimate
 from jaxval._precision import working_in
-from jaxval.engine._estimate import Estimate
+from jaxval._presentation import Headline, Presentation
 from jaxval.engine._expectation import Expectation
 from jaxval.engine._simulate import simulate
-from jaxval.studies._distribution import Distribution
-from jaxval.studies._result import Headline, Presentation
-from jaxval.studies._site_copulas import DEPENDENCE
+from jaxval.markets.merit_order._sites import DEPENDENCE
 from jaxval.studies.market_value._charts import charts
 from jaxval.studies.market_value._result import PenetrationLevel, SiteValue
 from jaxval.studies.market_value._setup import Setup
 from jaxval.studies.market_value._simulation import PENETRATION, by_weather_year
+from jaxval.valuation._distribution import Distribution
 
 # With more sites than this, each has one line of the summary and the rest is in the tables.
 _FEW_SITES = 3

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from jaxval.engine._estimate import Estimate
-from jaxval.studies._distribution import Distribution
-from jaxval.studies._merit_order import MeritOrderDiagnostics
-from jaxval.studies._result import Result
+from jaxval._estimate import Estimate
+from jaxval.cases._result import Result
+from jaxval.markets.merit_order._fit import MeritOrderDiagnostics
 from jaxval.studies.market_value._case import ModelSection
 from jaxval.studies.market_value._history import FleetCheck
+from jaxval.valuation._distribution import Distribution
 
 
 @dataclass(frozen=True, kw_only=True)

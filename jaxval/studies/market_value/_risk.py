@@ -10,9 +10,9 @@ from jaxval.engine._expectation import Expectation, expectation
 from jaxval.engine._noise import Noise
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._simulate import sample_path
-from jaxval.processes._merit_order import MeritOrder
-from jaxval.studies._merit_order import MeritOrderFit, price_parameters
-from jaxval.studies._site_copulas import DEPENDENCE, SiteFit
+from jaxval.markets.merit_order._fit import MeritOrderFit, price_parameters
+from jaxval.markets.merit_order._sites import DEPENDENCE, SiteFit
+from jaxval.processes.merit_order._merit_order import MeritOrder
 from jaxval.studies.market_value._simulation import Market
 
 # The slopes are needed to a digit or two, and antithetic pairs cancel most of their noise.

@@ -9,8 +9,8 @@ import pandas as pd
 
 from jaxval._errors import warn
 from jaxval._progress import report_progress
-from jaxval.studies._merit_order import MeritOrderFit, fit_history, price_driver
-from jaxval.studies._site_copulas import SiteFit, copula_months, fit_site, site_output
+from jaxval.markets.merit_order._fit import MeritOrderFit, fit_history, price_driver
+from jaxval.markets.merit_order._sites import SiteFit, copula_months, fit_site, site_output
 from jaxval.studies.market_value._case import MarketValueCase, ModelSection
 from jaxval.studies.market_value._history import History, WeatherYear, read_history
 from jaxval.studies.market_value._simulation import Market

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxval.engine._estimate import Estimate
+from jaxval._estimate import Estimate
 from jaxval.engine._expectation import Expectation, expectation
 from jaxval.engine._noise import Noise
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._simulate import fold_path
-from jaxval.processes._merit_order import MeritOrder
-from jaxval.processes._site_output import PriceAndOutput, SiteOutput
-from jaxval.studies._site_copulas import DEPENDENCE
+from jaxval.markets.merit_order._sites import DEPENDENCE
+from jaxval.processes.merit_order._merit_order import MeritOrder
+from jaxval.processes.merit_order._site_output import PriceAndOutput, SiteOutput
 
 PENETRATION = "model.penetration"
 _KEPT = ("base_price", "revenue", "market_value", "period_revenue", "period_output")

@@ -5,10 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxval._errors import warn
-from jaxval.engine._estimate import Estimate
+from jaxval._estimate import Estimate
 from jaxval.engine._expectation import Expectation
-from jaxval.studies._distribution import square_root
-from jaxval.studies._parameter_risk import independent
+from jaxval.markets._parameter_risk import independent
 from jaxval.studies.market_value._case import MarketValueCase
 from jaxval.studies.market_value._figures import Sample, describe_copula
 from jaxval.studies.market_value._presentation import present
@@ -16,6 +15,7 @@ from jaxval.studies.market_value._result import Diagnostics, MarketValueResult, 
 from jaxval.studies.market_value._risk import copula_risk, price_risk
 from jaxval.studies.market_value._setup import Setup, set_up
 from jaxval.studies.market_value._simulation import by_weather_year, pooled, simulate_year
+from jaxval.valuation._distribution import square_root
 
 CASE = MarketValueCase
 

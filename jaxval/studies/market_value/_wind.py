@@ -10,7 +10,7 @@ from jaxval._precision import working_in
 from jaxval.data._load import load_series
 from jaxval.data._spec import DataSection, SeriesSpec
 from jaxval.data._units import Quantity
-from jaxval.studies._merit_order import FEWEST_HOURS
+from jaxval.markets.merit_order._fit import FEWEST_HOURS
 from jaxval.studies.market_value._case import RegionSection, SiteSection
 
 LONGEST_INTERPOLATED_HOURS = 12

@@ -11,9 +11,10 @@ from pydantic import Field, SerializeAsAny, ValidationInfo, create_model, field_
 
 from jaxval._limits import MAX_DAYS
 from jaxval._schema import Positive, Section
+from jaxval.cases._case import Case
+from jaxval.cases._production import Periods
 from jaxval.data._spec import DataSection, Day, SeriesSpec
-from jaxval.studies._case import Case, SamplingSection
-from jaxval.studies._production import Periods
+from jaxval.valuation._settings import SamplingSection
 
 # The post's six frequencies. On daily data its last period, 7/4 days, is the same cycle as 7/3 days.
 _PERIODS = (365.0, 365 / 2, 365 / 4, 7.0, 7 / 2, 7 / 3)

@@ -12,16 +12,16 @@ from jaxval._errors import FitError, InputError, warn
 from jaxval._limits import MAX_DAYS
 from jaxval._precision import working_in
 from jaxval.calibration._likelihood import Fit
-from jaxval.calibration._log_production import (
+from jaxval.calibration.production._log_production import (
     REVERSION_RANGE,
     constant_volatility_fit,
     fit_ornstein_uhlenbeck,
     standard_shocks,
 )
-from jaxval.calibration._stepwise import least_squares
-from jaxval.processes._log_production import AssetDynamics, LogProduction
+from jaxval.calibration.wind._stepwise import least_squares
+from jaxval.cases._production import given
 from jaxval.processes._seasonality import day_numbers, fourier_terms
-from jaxval.studies._production import given
+from jaxval.processes.production._log_production import AssetDynamics, LogProduction
 from jaxval.studies.portfolio._case import SIGMA_PERIODS, AssetModel, PortfolioModel, is_usable
 
 DYNAMICS = ("drift", "reversion_per_day", "sigma", "sigma_sines", "sigma_cosines")

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxval._estimate import Estimate
 from jaxval._precision import to_working, working_in
-from jaxval.engine._estimate import Estimate
 from jaxval.engine._expectation import Expectation, expectation
 from jaxval.engine._noise import Noise, Stream, seed_key
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._simulate import sample_path, simulate_stream
-from jaxval.processes._log_production import LogProduction
+from jaxval.processes.production._log_production import LogProduction
 from jaxval.studies.portfolio._case import YEAR
 
 _CHUNK = 256

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxval._errors import warn
-from jaxval.calibration._log_production import constant_volatility_fit
+from jaxval.calibration.production._log_production import constant_volatility_fit
 from jaxval.studies.portfolio._case import YEAR
 from jaxval.studies.portfolio._fit import AssetFit
 from jaxval.studies.portfolio._result import AssetBacktest, AssetDiagnostics, WindowFit

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from jaxval._charts import Chart, Fan, Histogram, Layer, Line, Marker
 from jaxval._precision import working_in
+from jaxval._presentation import Headline, Presentation
 from jaxval.engine._expectation import Expectation
 from jaxval.engine._simulate import simulate
-from jaxval.studies._charts import Chart, Fan, Histogram, Layer, Line, Marker
-from jaxval.studies._result import Headline, Presentation
 from jaxval.studies.portfolio._case import PortfolioCase
 from jaxval.studies.portfolio._fit import Fitted, build_process
 from jaxval.studies.portfolio._history import History

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from jaxval.engine._estimate import Estimate
-from jaxval.studies._result import Result
+from jaxval._estimate import Estimate
+from jaxval.cases._result import Result
 from jaxval.studies.portfolio._case import PortfolioModel
 
 

@@ -5,15 +5,15 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
+from jaxval._charts import Fan
 from jaxval._errors import InputError, collect_warnings, warn
+from jaxval._estimate import Estimate, sample_mean, sample_quantile
+from jaxval._presentation import Presentation
 from jaxval._progress import report_progress
-from jaxval.calibration._quantile_weights import best_daily_weights, best_weights
-from jaxval.engine._estimate import Estimate, sample_mean, sample_quantile
+from jaxval.calibration.production._quantile_weights import best_daily_weights, best_weights
+from jaxval.cases._production import these_days
 from jaxval.engine._expectation import Expectation
-from jaxval.studies._charts import Fan
-from jaxval.studies._parameter_risk import jackknife_deviation, without_each_block
-from jaxval.studies._production import these_days
-from jaxval.studies._result import Presentation
+from jaxval.markets._parameter_risk import jackknife_deviation, without_each_block
 from jaxval.studies.portfolio._case import YEAR, PortfolioCase
 from jaxval.studies.portfolio._fit import build_process, fit_model
 from jaxval.studies.portfolio._floors import Portfolios, Sensitivity, first_guess, fitting_paths, measure_mixes

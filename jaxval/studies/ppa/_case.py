@@ -6,11 +6,11 @@ from pydantic import Field, Tag, model_validator
 
 from jaxval._schema import Positive, Section
 from jaxval.assets._power_contract import Kind, PowerContract
+from jaxval.cases._hourly_case import BY_KIND, HistorySection, HourlyCase, HourlyValuationSection
 from jaxval.data._spec import SeriesSpec
 from jaxval.distributions._copula_families import Family
-from jaxval.studies._hourly_case import BY_KIND, HistorySection, HourlyCase, HourlyValuationSection
-from jaxval.studies._merit_order_tables import MeritOrderData, MeritOrderSection
-from jaxval.studies._site_copulas import MonthlyCopulas, Technology
+from jaxval.markets.merit_order._sites import MonthlyCopulas, Technology
+from jaxval.markets.merit_order._tables import MeritOrderData, MeritOrderSection
 
 
 class ContractData(MeritOrderData):

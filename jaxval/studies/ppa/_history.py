@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxval._errors import warn
+from jaxval._estimate import Estimate
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval.assets._power_contract import PowerContract
-from jaxval.engine._estimate import Estimate
-from jaxval.studies._delivery_days import discount_factors, months_of
-from jaxval.studies._market_history import known_periods, load_prices
+from jaxval.markets._delivery_days import discount_factors, months_of
+from jaxval.markets._history import known_periods, load_prices
 from jaxval.studies.ppa._case import PpaCase
 from jaxval.studies.ppa._result import ContractFigures, Revenue, exported, own_parameters, prices_of
 

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxval._estimate import Estimate
 from jaxval._progress import report_progress
-from jaxval.engine._estimate import Estimate
+from jaxval.markets._parameter_risk import independent
+from jaxval.markets.merit_order._fit import MeritOrderFit, fit_history
+from jaxval.markets.merit_order._horizon import Horizon
+from jaxval.markets.merit_order._sites import SiteFit, copula_months, fit_site, site_output
 from jaxval.processes._process import Derived, Process
-from jaxval.processes._site_output import PriceAndOutput
-from jaxval.studies._hourly_horizon import Horizon
-from jaxval.studies._hourly_views import model_parameters
-from jaxval.studies._merit_order import MeritOrderFit, fit_history
-from jaxval.studies._parameter_risk import independent
-from jaxval.studies._site_copulas import SiteFit, copula_months, fit_site, site_output
+from jaxval.processes.merit_order._site_output import PriceAndOutput
 from jaxval.studies.ppa._case import JointSection
+from jaxval.valuation._hourly_views import model_parameters
 
 COPULAS = "model.copulas"
 

@@ -4,14 +4,14 @@ from typing import Any
 
 import pandas as pd
 
-from jaxval.studies._charts import Chart, Histogram, Line
-from jaxval.studies._figures import risk_charts, risk_headlines, risk_tables
-from jaxval.studies._hourly_views import greek_units, model_assumptions, monthly_chart, monthly_table
-from jaxval.studies._result import Headline, Presentation
-from jaxval.studies._site_copulas import DEPENDENCE
+from jaxval._charts import Chart, Histogram, Line
+from jaxval._presentation import Headline, Presentation
+from jaxval.markets.merit_order._sites import DEPENDENCE
 from jaxval.studies.ppa._case import PpaCase
 from jaxval.studies.ppa._result import ContractFigures, own_parameters
 from jaxval.studies.ppa._simulation import Simulated
+from jaxval.valuation._figures import risk_charts, risk_headlines, risk_tables
+from jaxval.valuation._hourly_views import greek_units, model_assumptions, monthly_chart, monthly_table
 
 
 def present(case: PpaCase, figures: ContractFigures, source: pd.DataFrame | Simulated) -> Presentation:

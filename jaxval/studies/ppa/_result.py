@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxval._errors import InputError, warn
+from jaxval._estimate import Estimate
 from jaxval.assets._power_contract import PowerContract
-from jaxval.engine._estimate import Estimate
+from jaxval.cases._result import Result
 from jaxval.engine._sampling import Sampling
-from jaxval.studies._distribution import Distribution, with_error
-from jaxval.studies._figures import Figures
-from jaxval.studies._result import Result
+from jaxval.valuation._distribution import Distribution, with_error
+from jaxval.valuation._figures import Figures
 
 
 @dataclass(frozen=True)

@@ -7,24 +7,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxval._estimate import Estimate, sample_quantile
 from jaxval._precision import to_numpy, working_in
 from jaxval.assets._power_contract import HeldContract
-from jaxval.engine._estimate import Estimate, sample_quantile
 from jaxval.engine._forward import Model
 from jaxval.engine._simulate import simulate
 from jaxval.engine._value import Valuation, value_policy
-from jaxval.studies._delivery_days import months_of
-from jaxval.studies._distribution import Distribution, with_error
-from jaxval.studies._figures import reported
-from jaxval.studies._forwards import Anchoring, anchor
-from jaxval.studies._gammas import gammas
-from jaxval.studies._hedge import Hedge, hedge, no_decisions
-from jaxval.studies._hourly_horizon import Horizon
-from jaxval.studies._site_copulas import DEPENDENCE
+from jaxval.markets._delivery_days import months_of
+from jaxval.markets.forwards._anchoring import Anchoring, anchor
+from jaxval.markets.merit_order._horizon import Horizon
+from jaxval.markets.merit_order._sites import DEPENDENCE
 from jaxval.studies.ppa._case import PpaCase
 from jaxval.studies.ppa._history import settlement_table
 from jaxval.studies.ppa._market import COPULAS, JointFit, parameters_of
 from jaxval.studies.ppa._result import ContractFigures, Revenue, own_parameters, prices_of
+from jaxval.valuation._distribution import Distribution, with_error
+from jaxval.valuation._figures import reported
+from jaxval.valuation._gammas import gammas
+from jaxval.valuation._hedge import Hedge, hedge, no_decisions
 
 _TOTALS = ("volume", "discounted_volume", "output", "sales", "discounted_sales", "price_hours")
 # As a share of the price residual's spread: narrow against the price's density, yet wide enough to hold many hours.

@@ -1,6 +1,6 @@
 """The ppa study: a contract settled on history, or valued on joint simulations of price and output."""
 
-from jaxval.studies._market_history import load_market
+from jaxval.markets._history import load_market
 from jaxval.studies.ppa._case import PpaCase
 from jaxval.studies.ppa._history import on_history, output_series
 from jaxval.studies.ppa._market import JointFit

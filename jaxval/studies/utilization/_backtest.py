@@ -6,9 +6,9 @@ from scipy.special import expit
 
 from jaxval._errors import collect_warnings, warn
 from jaxval._progress import report_progress
-from jaxval.calibration._roughness import FEWEST_VALUES
+from jaxval.calibration.production._roughness import FEWEST_VALUES
+from jaxval.cases._production import given
 from jaxval.processes._seasonality import day_numbers
-from jaxval.studies._production import given
 from jaxval.studies.utilization._case import PROCESSES, ForecastSection, UtilizationModel
 from jaxval.studies.utilization._fit import Fitted, fit_model, is_complete, seasonal_mean
 from jaxval.studies.utilization._forecast import forecast_law

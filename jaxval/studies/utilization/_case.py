@@ -5,10 +5,11 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from jaxval._schema import NonNegative, Positive, Section
+from jaxval.cases._case import Case
+from jaxval.cases._production import Periods
 from jaxval.data._spec import DataSection, Day, SeriesSpec
-from jaxval.processes._levy_ou import MAX_JUMPS_PER_DAY
-from jaxval.studies._case import Case, Rate, SamplingSection
-from jaxval.studies._production import Periods
+from jaxval.processes.production._levy_ou import MAX_JUMPS_PER_DAY
+from jaxval.valuation._settings import Rate, SamplingSection
 
 ProcessName = Literal["fractional", "levy", "gamma"]
 PROCESSES: tuple[ProcessName, ...] = ("fractional", "levy", "gamma")

@@ -5,11 +5,11 @@ import pandas as pd
 
 from jaxval._errors import InputError, warn
 from jaxval._precision import working_in
-from jaxval.calibration._roughness import estimate_hurst
+from jaxval.calibration.production._roughness import estimate_hurst
+from jaxval.cases._production import given
 from jaxval.engine._simulate import simulate
-from jaxval.processes._levy_ou import LevyOU, jump_slots
 from jaxval.processes._seasonality import day_numbers
-from jaxval.studies._production import given
+from jaxval.processes.production._levy_ou import LevyOU, jump_slots
 from jaxval.studies.utilization._case import PROCESSES, UtilizationCase
 from jaxval.studies.utilization._fit import Fitted
 from jaxval.studies.utilization._forecast import long_run_mean, stationary_deviation

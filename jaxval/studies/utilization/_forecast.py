@@ -9,10 +9,10 @@ from scipy.linalg import solve_toeplitz
 from scipy.special import expit, logit
 
 from jaxval._precision import working_in
-from jaxval.calibration._reverting_moments import fractional_correlations
-from jaxval.processes._fractional_ou import fractional_variance
+from jaxval.calibration.production._reverting_moments import fractional_correlations
+from jaxval.cases._production import given
 from jaxval.processes._seasonality import day_numbers
-from jaxval.studies._production import given
+from jaxval.processes.production._fractional_ou import fractional_variance
 from jaxval.studies.utilization._case import ProcessName, UtilizationModel
 from jaxval.studies.utilization._fit import seasonal_mean
 

@@ -5,9 +5,9 @@ import pandas as pd
 from scipy.special import logit
 
 from jaxval._errors import InputError, warn
-from jaxval.calibration._roughness import FEWEST_VALUES
+from jaxval.calibration.production._roughness import FEWEST_VALUES
+from jaxval.cases._production import share_of_capacity, these_days
 from jaxval.data._load import load_aligned
-from jaxval.studies._production import share_of_capacity, these_days
 from jaxval.studies.utilization._case import Farm, UtilizationData, UtilizationModel
 
 _SPIKE_DEVIATIONS = 3

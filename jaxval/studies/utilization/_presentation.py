@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from jaxval._charts import Bars, Chart, Fan, Histogram, Layer, Line, Marker
 from jaxval._precision import working_in
-from jaxval.calibration._reverting_moments import fractional_correlations, sample_autocorrelation
+from jaxval._presentation import Headline, Presentation
+from jaxval.calibration.production._reverting_moments import fractional_correlations, sample_autocorrelation
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._simulate import simulate
 from jaxval.processes._seasonality import day_numbers
-from jaxval.studies._charts import Bars, Chart, Fan, Histogram, Layer, Line, Marker
-from jaxval.studies._result import Headline, Presentation
 from jaxval.studies.utilization._case import UtilizationCase
 from jaxval.studies.utilization._fit import Fitted, seasonal_mean
 from jaxval.studies.utilization._forecast import forecast_law

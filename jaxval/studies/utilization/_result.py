@@ -3,8 +3,8 @@
 import datetime
 from dataclasses import dataclass
 
-from jaxval.engine._estimate import Estimate
-from jaxval.studies._result import Result
+from jaxval._estimate import Estimate
+from jaxval.cases._result import Result
 from jaxval.studies.utilization._case import UtilizationModel
 
 

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from jaxval._errors import warn
+from jaxval._estimate import Estimate
 from jaxval._precision import Precision
+from jaxval._presentation import Presentation
 from jaxval._progress import report_progress
-from jaxval.calibration._reverting_moments import fractional_correlations
-from jaxval.engine._estimate import Estimate
+from jaxval.calibration.production._reverting_moments import fractional_correlations
 from jaxval.engine._expectation import Expectation
-from jaxval.studies._result import Presentation
 from jaxval.studies.utilization._backtest import (
     Columns,
     benchmark_forecasts,

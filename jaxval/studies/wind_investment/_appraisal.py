@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxval.engine._estimate import Estimate, sample_mean
+from jaxval._estimate import Estimate, sample_mean
 from jaxval.engine._expectation import Expectation, expectation
 from jaxval.engine._sampling import Sampling
 from jaxval.studies.wind_investment._model import Parameters

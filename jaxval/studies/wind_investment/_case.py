@@ -6,11 +6,12 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from jaxval._limits import MAX_YEARS
 from jaxval._schema import NonNegative, Positive, Section
+from jaxval.cases._case import Case
+from jaxval.cases._power_curve import PowerCurveSection
 from jaxval.data._spec import DataSection, SeriesSpec
-from jaxval.studies._case import Case, Rate, SamplingSection
-from jaxval.studies._power_curve import PowerCurveSection
 from jaxval.studies.wind_investment._model import ModelSection
 from jaxval.studies.wind_investment._priors import PriorsSection
+from jaxval.valuation._settings import Rate, SamplingSection
 
 _LARGEST_TURBINE_MW = 50
 # Turbines overshoot their rating a little, and manufacturers' tables do too.

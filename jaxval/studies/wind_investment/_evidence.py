@@ -5,10 +5,10 @@ import pandas as pd
 
 from jaxval._errors import InputError, collect_warnings, warn
 from jaxval._progress import report_progress
-from jaxval.calibration._ng_perron import NgPerron, ng_perron
-from jaxval.calibration._scores import crps, rmsfe
+from jaxval.calibration.statistics._ng_perron import NgPerron, ng_perron
+from jaxval.calibration.statistics._scores import crps, rmsfe
 from jaxval.processes._seasonality import day_numbers, fourier_terms, weekday_terms
-from jaxval.processes._yearly_cycle import YEAR
+from jaxval.processes.wind._yearly_cycle import YEAR
 from jaxval.studies.wind_investment._case import WindInvestmentCase
 from jaxval.studies.wind_investment._fit import Fitted, capacity_factor, peak, point_parameters
 from jaxval.studies.wind_investment._history import FEWEST_DAYS, History

@@ -10,9 +10,9 @@ import pandas as pd
 from jaxval._errors import InputError, warn
 from jaxval._precision import to_numpy, working_in
 from jaxval._progress import report_progress
-from jaxval.assets._wind_conversion import HOURS_A_DAY
+from jaxval.assets.wind._conversion import HOURS_A_DAY
 from jaxval.calibration._posterior import Mode, Posterior, find_mode, sample_posterior
-from jaxval.calibration._wind_farm_model import filter_prices, wind_farm_model
+from jaxval.calibration.wind._farm_model import filter_prices, wind_farm_model
 from jaxval.studies.wind_investment._case import WindInvestmentCase
 from jaxval.studies.wind_investment._history import History
 from jaxval.studies.wind_investment._model import (

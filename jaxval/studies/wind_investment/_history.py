@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxval._errors import InputError, warn
-from jaxval.assets._wind_conversion import HOURS_A_DAY
+from jaxval.assets.wind._conversion import HOURS_A_DAY
 from jaxval.data._load import load_series
 from jaxval.data._spec import SeriesSpec
 from jaxval.data._units import Quantity

@@ -11,7 +11,7 @@ from jaxval._errors import FitError, InputError
 from jaxval._limits import MAX_YEARS
 from jaxval._schema import NonNegative, Positive, Section, suggest, validate
 from jaxval.data._spec import Day
-from jaxval.studies._case import Rate
+from jaxval.valuation._settings import Rate
 
 ConversionName = Literal["spline", "polynomial", "power-curve", "capacity-factor"]
 Parameters = dict[str, np.ndarray]

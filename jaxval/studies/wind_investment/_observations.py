@@ -7,11 +7,11 @@ import pandas as pd
 
 from jaxval._errors import InputError, warn
 from jaxval._precision import working_in
-from jaxval.assets._wind_conversion import spline_basis
-from jaxval.calibration._wind_farm_model import Observations, Prices, Products
-from jaxval.processes._box_cox_wind import CALM_OFFSET, to_box_cox
+from jaxval.assets.wind._conversion import spline_basis
+from jaxval.calibration.wind._farm_model import Observations, Prices, Products
 from jaxval.processes._seasonality import day_numbers, fourier_terms, weekday_terms
-from jaxval.processes._yearly_cycle import YEAR
+from jaxval.processes.wind._box_cox_wind import CALM_OFFSET, to_box_cox
+from jaxval.processes.wind._yearly_cycle import YEAR
 from jaxval.studies.wind_investment._history import History
 from jaxval.studies.wind_investment._model import PARTS, Parameters
 from jaxval.studies.wind_investment._priors import PriorsSection

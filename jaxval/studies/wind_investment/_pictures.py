@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxval.studies._charts import Chart, Fan, Histogram, Layer, Line, Marker
+from jaxval._charts import Chart, Fan, Histogram, Layer, Line, Marker
 from jaxval.studies.wind_investment._case import WindInvestmentCase
 from jaxval.studies.wind_investment._history import History
 from jaxval.studies.wind_investment._result import Appraisal

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxval._fusion import Vector
 from jaxval._progress import report_progress
-from jaxval.assets._investment import FIRST_YEAR, WAITING, Earnings
+from jaxval.assets.wind._investment import FIRST_YEAR, WAITING, Earnings
 from jaxval.engine._basis import Basis, Powers, Splines
 from jaxval.engine._expectation import expectation
 from jaxval.engine._noise import Stream

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxval.engine._estimate import Estimate
-from jaxval.processes._two_factor_price import DAYS_A_YEAR
-from jaxval.studies._result import Headline, Presentation
+from jaxval._estimate import Estimate
+from jaxval._presentation import Headline, Presentation
+from jaxval.processes.wind._two_factor_price import DAYS_A_YEAR
 from jaxval.studies.wind_investment._case import WindInvestmentCase
 from jaxval.studies.wind_investment._fit import FEWEST_COMMON_DAYS, Fitted
 from jaxval.studies.wind_investment._history import History

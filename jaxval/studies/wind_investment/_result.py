@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from jaxval.calibration._ng_perron import NgPerron
-from jaxval.engine._estimate import Estimate
-from jaxval.studies._distribution import Distribution
-from jaxval.studies._result import Result
+from jaxval._estimate import Estimate
+from jaxval.calibration.statistics._ng_perron import NgPerron
+from jaxval.cases._result import Result
 from jaxval.studies.wind_investment._model import ModelSection
+from jaxval.valuation._distribution import Distribution
 
 
 @dataclass(frozen=True, kw_only=True)

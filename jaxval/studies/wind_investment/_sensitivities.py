@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxval._errors import warn
+from jaxval._estimate import Estimate
 from jaxval.engine._bounds import Relaxation, path_gaps
-from jaxval.engine._estimate import Estimate
 from jaxval.engine._expectation import expectation
 from jaxval.engine._forward import Model
 from jaxval.engine._noise import Noise, Stream

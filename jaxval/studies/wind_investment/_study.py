@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxval._errors import warn
-from jaxval.engine._estimate import Estimate
+from jaxval._estimate import Estimate
 from jaxval.engine._expectation import Expectation
-from jaxval.studies._distribution import Distribution
 from jaxval.studies.wind_investment._appraisal import appraise, follow_policies, parameter_risks
 from jaxval.studies.wind_investment._case import WindInvestmentCase
 from jaxval.studies.wind_investment._evidence import describe, hold_out, transformed, unit_root
@@ -20,6 +19,7 @@ from jaxval.studies.wind_investment._presentation import present
 from jaxval.studies.wind_investment._project import Grid, Project
 from jaxval.studies.wind_investment._result import Diagnostics, Observed, Option, Simulated, WindInvestmentResult
 from jaxval.studies.wind_investment._sensitivities import dual_gaps, first_row, greeks
+from jaxval.valuation._distribution import Distribution
 
 CASE = WindInvestmentCase
 

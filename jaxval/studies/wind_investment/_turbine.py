@@ -9,14 +9,14 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxval._precision import Precision, to_numpy, to_working, working_in
-from jaxval.assets._power_curve import PowerCurve
-from jaxval.assets._wind_conversion import HOURS_A_DAY, Conversion, FixedOutput, NoisyCurve, RatedCurve
+from jaxval.assets.wind._conversion import HOURS_A_DAY, Conversion, FixedOutput, NoisyCurve, RatedCurve
+from jaxval.assets.wind._power_curve import PowerCurve
 from jaxval.engine._simulate import simulate
-from jaxval.processes._box_cox_wind import BoxCoxWind
 from jaxval.processes._process import Process
 from jaxval.processes._seasonality import day_numbers
-from jaxval.processes._two_factor_price import TwoFactorPrice
-from jaxval.processes._wind_and_price import WindAndPrice
+from jaxval.processes.wind._box_cox_wind import BoxCoxWind
+from jaxval.processes.wind._two_factor_price import TwoFactorPrice
+from jaxval.processes.wind._wind_and_price import WindAndPrice
 from jaxval.studies.wind_investment._case import Farm
 from jaxval.studies.wind_investment._model import ModelSection, deviate
 

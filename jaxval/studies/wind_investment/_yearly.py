@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxval.assets._investment import Earnings
+from jaxval.assets.wind._investment import Earnings
 from jaxval.engine._noise import Noise
 from jaxval.engine._simulate import fold_path
 from jaxval.processes._process import Process
-from jaxval.processes._two_factor_price import DAYS_A_YEAR
+from jaxval.processes.wind._two_factor_price import DAYS_A_YEAR
 from jaxval.studies.wind_investment._turbine import Day, Turbine
 
 

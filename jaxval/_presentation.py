@@ -1,0 +1,35 @@
+"""How a result is shown to a reader, as data. The report layer draws it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from jaxval._charts import Chart
+from jaxval._estimate import Estimate
+
+
+@dataclass(frozen=True)
+class Headline:
+    """A line of the summary."""
+
+    label: str
+    figure: Estimate | float | str
+    unit: str = ""
+
+
+@dataclass(frozen=True)
+class Presentation:
+    """How a result is shown to a reader. Names of tables and charts become file names, so users choose none."""
+
+    title: str
+    headlines: list[Headline]
+    assumptions: list[str]
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    charts: dict[str, Chart] = field(default_factory=dict)
+    # The unit of each Greek in the result's `greeks`, such as "EUR per EUR/MWh".
+    greek_units: dict[str, str] = field(default_factory=dict)
+    # The value of each input that has a Greek but stands in the case as a series, a list or a default of None.
+    greek_inputs: dict[str, float] = field(default_factory=dict)
+    # The first n simulated paths as a tidy table; None where the study simulates nothing.
+    paths: Callable[[int], pd.DataFrame] | None = None

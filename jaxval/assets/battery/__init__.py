@@ -1,0 +1,1 @@
+"""A battery and its levels of charge."""

@@ -1,0 +1,168 @@
+"""A plant as the engine sees it: what it knows when it decides, and what its moves earn."""
+
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxval._fusion import Vector, materialise
+from jaxval._parameters import Numbers, parameter
+from jaxval.assets.plant._plant import Plant, Volumes
+from jaxval.engine._asset import Asset, MoveTable, Periods
+
+Information = Literal["day-ahead", "myopic"]
+Features = Literal["spark", "prices", "spread"]
+# Power, gas and carbon. On an hourly model, power is a day's hours padded to 25.
+Prices = dict[str, Any]
+
+HALF_DAY = 12
+# The spread, as a share of the prices, within which tomorrow's could have either sign.
+_NEAR_THE_MONEY = 0.03
+_AFTERNOON_BLOCKS = ((0, 2), (2, 5), (5, 8), (8, 12))
+
+
+class Margins(NamedTuple):
+    """Present values of a MWh of power less its variable cost, of a MWh of gas with its carbon, and of money."""
+
+    power: Any
+    fuel: Any
+    money: Any
+
+    def of(self, volumes: Volumes) -> Array:
+        return volumes.energy * self.power - volumes.fuel * self.fuel - volumes.start_cost * self.money
+
+
+def margins(plant: Plant, prices: Prices, discount: Any) -> Margins:
+    return Margins(discount * (prices["power"] - plant.variable_cost), discount * plant.fuel_price(prices), discount)
+
+
+def discount_factor(rate: Any, day: Any) -> Array:
+    return jnp.exp(-rate * day / 365)
+
+
+class HourByHour(Asset):
+    """One step an hour, for known prices. `days` gives each hour's delivery day, from 1."""
+
+    plant: Plant
+    days: Int[Numbers, " hour"]
+    rate: Float[Numbers, ""] = parameter()
+
+    def moves(self) -> MoveTable:
+        return self.plant.moves()
+
+    def inputs(self, steps: int) -> Int[Array, " hour"]:
+        return jnp.asarray(self.days)
+
+    def cash(self, terms: Volumes, observation: Prices, inputs: Array) -> Array:
+        return margins(self.plant, observation, discount_factor(self.rate, inputs)).of(terms)
+
+    def report(self, terms: Volumes, observation: Prices, inputs: Array) -> dict[str, Array]:
+        return terms._asdict()
+
+
+class Half(NamedTuple):
+    """Half of a step: its delivery day, whether that is within the horizon, and that day's length in hours."""
+
+    day: Int[Array, " *step"]
+    inside: Bool[Array, " *step"]
+    hours: Int[Array, " *step"]
+
+
+class Dispatch(Asset):
+    """One step a day, in two halves, observing the prices of yesterday and today (see `WithPrevious`).
+
+    With day-ahead information a step runs from noon, when the next day's prices appear, to the next noon. A myopic
+    step runs from midnight, knowing that day alone. Either way `days + 1` steps cover the horizon.
+    """
+
+    plant: Plant
+    hours_a_day: Int[Numbers, " day"]
+    rate: Float[Numbers, ""] = parameter()
+    information: Information = eqx.field(static=True, default="day-ahead")
+    regress_on: Features = eqx.field(static=True, default="spark")
+    # Whether to report volumes, which a valuation does not need.
+    itemised: bool = eqx.field(static=True, default=False)
+
+    @property
+    def steps(self) -> int:
+        return len(self.hours_a_day) + 1
+
+    def halves(self) -> tuple[np.ndarray, np.ndarray]:
+        """The delivery day of each step's first half, and of its second."""
+        later = np.arange(self.steps) + 1
+        return later - (self.information == "day-ahead"), later
+
+    def inputs(self, steps: int) -> tuple[Half, ...]:
+        hours = jnp.pad(self.hours_a_day, 1, constant_values=2 * HALF_DAY)
+        return tuple(
+            Half(jnp.asarray(day), jnp.asarray((day > 0) & (day < self.steps)), hours[day]) for day in self.halves()
+        )
+
+    def moves(self) -> MoveTable:
+        return self.plant.moves()
+
+    def half_margins(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> list[Margins]:
+        prices = observation if self.information == "day-ahead" else (observation[1], observation[1])
+        discounts = (discount_factor(self.rate, half.day) * half.inside for half in inputs)
+        return [margins(self.plant, *pair) for pair in zip(prices, discounts, strict=True)]
+
+    def split(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> Periods | None:
+        hourly = jnp.ndim(observation[1]["power"]) > 0
+        # The clocks change at night, so an afternoon always has 12 hours and a morning 11, 12 or 13.
+        morning, afternoon = jnp.arange(HALF_DAY + hourly), jnp.arange(HALF_DAY)
+        slots = [afternoon + inputs[0].hours - HALF_DAY, morning]
+        real = [afternoon < HALF_DAY, morning < inputs[1].hours - HALF_DAY]
+        if self.information == "myopic":
+            slots, real = slots[::-1], real[::-1]
+        later = np.repeat([False, True], [len(slot) for slot in slots])
+        first, second = self.half_margins(observation, inputs)
+
+        def by_hour(*halves: Array) -> Array:
+            parts = zip(halves, slots, strict=True)
+            return jnp.concatenate([x[slot] if jnp.ndim(x) else jnp.full(len(slot), x) for x, slot in parts])
+
+        power, fuel, money = map(by_hour, first, second)
+        active = jnp.concatenate([hours & half.inside for hours, half in zip(real, inputs, strict=True)])
+        return Periods((power, fuel), (money, jnp.asarray(later)), active)
+
+    def cash(self, terms: Any, observation: Any, inputs: Any) -> Array:
+        return Margins(observation[0], observation[1], inputs[0]).of(terms)
+
+    def report(self, terms: Any, observation: Any, inputs: Any) -> dict[str, Array]:
+        if not self.itemised:
+            return {}
+        figures = terms._asdict() | {"cash": self.cash(terms, observation, inputs)}
+        return {f"{name} {half}": x * (inputs[1] == half) for name, x in figures.items() for half in (0, 1)}
+
+    def typical_size(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> Array:
+        margin, cost = self._margin_and_cost(observation[1])
+        return jnp.abs(margin).mean() + jnp.abs(cost) + 1e-6
+
+    def exposures(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> Vector:
+        """The fuel's cost and its carbon, in so far as the plant is near enough to the money to care for them."""
+        margin, cost = self._margin_and_cost(observation[1])
+        margin = margin.mean()
+        nearness = materialise(jnp.clip(0.5 + 1.7 * (margin - cost) / (jnp.abs(margin) + jnp.abs(cost) + 1e-9), 0, 1))
+        return [cost * nearness, observation[1]["carbon"] * nearness]
+
+    def _margin_and_cost(self, prices: Prices) -> tuple[Array, Array]:
+        """What a MWh earns less its variable cost, and what its fuel costs at the best efficiency."""
+        cost = self.plant.fuel_price(prices) * (1 / self.plant.efficiency.max())
+        return prices["power"] - self.plant.variable_cost, materialise(cost)
+
+    def features(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> Vector:
+        margin, cost = self._margin_and_cost(observation[1])
+        if jnp.ndim(margin):
+            margin = jax.lax.dynamic_slice_in_dim(margin, inputs[1].hours - HALF_DAY, HALF_DAY)
+        spread = materialise(margin - cost)
+        if self.regress_on != "spark":
+            return [jnp.mean(margin), cost] if self.regress_on == "prices" else [jnp.mean(spread)]
+        gain, loss = jnp.maximum(spread, 0), jnp.minimum(spread, 0)
+        if jnp.ndim(margin):
+            return [part[a:b].mean() for part in (gain, loss) for a, b in _AFTERNOON_BLOCKS]
+        # Being warm is worth the hours of output that a start would miss, times the chance of wanting to run.
+        sign = materialise(spread / (jnp.abs(spread) + _NEAR_THE_MONEY * (jnp.abs(margin) + jnp.abs(cost)) + 1e-9))
+        return [gain, loss, cost, cost * sign, cost * sign * sign]

@@ -1,0 +1,115 @@
+"""The few whole-day schedules that a plant really uses on daily prices, as a small table of moves.
+
+With one price a day, the hourly programme nearly always gives one of a dozen or two production profiles, each linear
+in the prices. Choosing among those takes a fiftieth of the time. Every profile is a feasible run of hourly moves, so
+the value stays a true lower bound; the upper bounds are still taken on the hourly table.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxval._fusion import materialise
+from jaxval._parameters import Numbers
+from jaxval.assets.plant._dispatch import HALF_DAY, Dispatch, Half, Prices
+from jaxval.assets.plant._layout import Layout
+from jaxval.engine._asset import MoveTable
+
+
+class Profiles(NamedTuple):
+    """Padded to a fixed size, so that another plant or market reuses the compiled code."""
+
+    # Its terms mark the profiles that may open the horizon.
+    table: MoveTable
+    # How often a profile makes each hourly move, in each half of the step.
+    counts: Float[Numbers, "2 profile move"]
+    hourly_states: Int[Numbers, " state"]
+
+
+class ProfileDispatch(Dispatch):
+    """`Dispatch` with one move a step: a whole profile."""
+
+    profiles: Profiles = None  # type: ignore[assignment]
+
+    def moves(self) -> MoveTable:
+        hourly = self.plant.moves().terms
+        halves = [jax.tree.map(lambda column, n=n: n @ column, hourly) for n in self.profiles.counts]
+        return self.profiles.table.with_terms((halves, self.profiles.table.terms))
+
+    def split(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> None:
+        return None
+
+    def allowed(self, terms: Any, observation: Any, inputs: tuple[Half, ...]) -> Bool[Array, ""]:
+        return (inputs[0].day > 0) | (terms[1] > 0)
+
+    def cash(self, terms: Any, observation: Any, inputs: Any) -> Array:
+        halves = list(zip(terms[0], materialise(self.half_margins(observation, inputs)), strict=True))
+        # Start costs are the same on every path. Summed first, they leave four multiply-adds a profile.
+        cash = -sum(volumes.start_cost * margins.money for volumes, margins in halves)
+        for volumes, margins in halves:
+            cash = cash + volumes.energy * margins.power - volumes.fuel * margins.fuel
+        return cash
+
+    def report(self, terms: Any, observation: Any, inputs: Any) -> dict[str, Array]:
+        if not self.itemised:
+            return {}
+        figures: dict[str, Array] = {}
+        for half, (volumes, margins) in enumerate(zip(terms[0], self.half_margins(observation, inputs), strict=True)):
+            named = volumes._asdict() | {"cash": margins.of(volumes)}
+            figures |= {f"{name} {half}": jnp.where(inputs[half].inside, x, 0) for name, x in named.items()}
+        return figures
+
+
+class Usage(NamedTuple):
+    """The distinct profiles in some schedules, most used first."""
+
+    moves: Int[np.ndarray, "profile hour"]
+    times: Int[np.ndarray, " profile"]
+
+
+def count_profiles(layout: Layout, moves: Int[np.ndarray, "step hour path"]) -> Usage:
+    """Schedules that differ only in their order within half a day earn the same, and count as one."""
+    # The last step ends at the horizon; the hours before the first day are spent idle and cold, which is move 0.
+    moves = np.maximum(moves[:-1], 0)
+    columns = np.column_stack([layout.load, layout.heat, layout.paid, layout.starts, layout.stops, layout.ramping])
+    # A random linear code tells unequal sums apart without sorting rows.
+    random = np.random.default_rng(0)
+    codes = np.rint(columns * 720_720).astype(np.int64) @ random.integers(2**62, size=(columns.shape[1], 2))
+    ends = random.integers(2**62, size=(2, len(columns)))
+    keys = codes[moves[:, :HALF_DAY], 0].sum(axis=1) + codes[moves[:, HALF_DAY:], 1].sum(axis=1)
+    keys += ends[0, layout.source[moves[:, 0]]] + ends[1, layout.target[moves[:, -1]]] + moves[:, :HALF_DAY].any(axis=1)
+    _, first, times = np.unique(keys, return_index=True, return_counts=True)
+    order = np.argsort(-times, kind="stable")
+    step, path = np.unravel_index(first[order], keys.shape)
+    return Usage(moves[step, :, path], times[order])
+
+
+def choose_profiles(layout: Layout, usage: Usage, states: int, size: int) -> Profiles | None:
+    """The most used profiles among the most used states. None if they do not make a table that can be run."""
+    source, target = layout.source[usage.moves[:, 0]], layout.target[usage.moves[:, -1]]
+    visits = np.bincount(source, usage.times, minlength=layout.source.max() + 1)
+    visits[0] = np.inf
+    kept = np.argsort(-visits, kind="stable")[:states]
+    while True:
+        among = np.flatnonzero(np.isin(source, kept) & np.isin(target, kept))
+        if (leaves := np.isin(kept, source[among])).all():
+            break
+        kept = kept[leaves]
+    opening = usage.moves[:, :HALF_DAY].sum(axis=1) == 0
+    if not opening[among].any():
+        return None
+    # Each state needs its commonest way out, and the horizon a way in. Unused states get one move to themselves.
+    needed = {among[source[among] == state][0] for state in kept} | {among[opening[among]][0]}
+    spare = np.arange(len(kept), states)
+    ranked = [*sorted(needed), *(profile for profile in among if profile not in needed)][: size - len(spare)]
+    chosen = np.pad(np.sort(ranked), (0, size - len(ranked)), mode="edge")
+    numbers = np.zeros(len(visits), int)
+    numbers[kept] = np.arange(len(kept))
+    ends = [np.append(numbers[end[chosen]][: size - len(spare)], spare) for end in (source, target)]
+    table = MoveTable.of(ends[0], ends[1], (opening[chosen] | (ends[0] > 0)).astype(float), options=size // 2)
+    hourly = usage.moves[chosen].reshape(size, 2, HALF_DAY, 1) == np.arange(len(layout.source))
+    counts = hourly.sum(axis=2).swapaxes(0, 1).astype(float)
+    return Profiles(table, counts, np.pad(kept, (0, len(spare))).astype(np.int32))

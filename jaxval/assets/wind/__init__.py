@@ -1,0 +1,1 @@
+"""Wind farms: their output, their derivatives and the option to build one."""

@@ -1,0 +1,1 @@
+"""Fits of the hourly price curve and its residual."""

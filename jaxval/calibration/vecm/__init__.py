@@ -1,0 +1,1 @@
+"""Fits of cointegrated daily prices, their volatility and their shocks."""

@@ -1,0 +1,1 @@
+"""Fits of a wind farm's wind, output and price."""

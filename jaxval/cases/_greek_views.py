@@ -1,0 +1,71 @@
+"""The table and the chart of Greeks that every study shares."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from jaxval._charts import Bars, Chart
+from jaxval._keys import value_at
+from jaxval._plain import plain
+from jaxval.cases._result import Result
+
+_MOST_BARS = 15
+
+
+def with_greek_views(result: Result) -> Result:
+    if not getattr(result, "greeks", None):
+        return result
+    table, shown = _table(result), result.presentation
+    fitted = are_model_parameters(table)
+    views = {"greeks": _chart("What moves the result", table)}
+    # A model's many parameters would crowd out the inputs that the user controls.
+    if len(table) > _MOST_BARS and 0 < fitted.sum() < len(table):
+        views = {
+            "greeks": _chart("What moves the result", table[~fitted]),
+            "model_greeks": _chart("What in the model moves the result", table[fitted]),
+        }
+    tables, charts = shown.tables | {"greeks": table}, shown.charts | views
+    return dataclasses.replace(result, presentation=dataclasses.replace(shown, tables=tables, charts=charts))
+
+
+def are_model_parameters(table: pd.DataFrame) -> pd.Series:
+    """Starting prices stand in `[model]` too, but they are the market's."""
+    return table["key"].str.startswith("model.") & ~table["key"].str.contains(r"\bspot\b")
+
+
+def _table(result: Result) -> pd.DataFrame:
+    """One row for each number, with the input's value in `at`. `per_percent` puts Greeks of all units on one scale."""
+    inputs = plain(result.case, "case") | {"model": plain(result.model, "model")}
+    elsewhere = dict(result.presentation.greek_inputs)
+    if hedge := getattr(result, "hedge", None):
+        # The case may only name the file that holds the quotes.
+        elsewhere |= dict(zip(hedge.table["key"], hedge.table["quote"], strict=True))
+    rows = []
+    for name, greek in getattr(result, "greeks", {}).items():
+        for place in np.ndindex(np.shape(greek.mean)):
+            key = name + "".join(f"[{index}]" for index in place)
+            at, one = elsewhere.get(key, value_at(inputs, key)), greek[place] if place else greek
+            unit = result.presentation.greek_units.get(name, "")
+            rows.append((key, one.mean, one.stderr, unit, float(at) if isinstance(at, int | float) else np.nan))
+    table = pd.DataFrame(rows, columns=["key", "mean", "stderr", "unit", "at"])
+    return table.assign(per_percent=table["mean"] * _rise(table))
+
+
+def _rise(table: pd.DataFrame) -> pd.Series:
+    """1% of each input's size. One that is zero has no size, and rises by 0.01 of its unit."""
+    return table["at"].abs().where(table["at"].abs() > 0, 1.0) / 100
+
+
+def _chart(title: str, table: pd.DataFrame) -> Chart:
+    units = table["unit"].str.extract("^(.+?) per ")[0].dropna().unique()
+    label = "Change when the input rises by 1% of its size" + (f" ({units[0]})" if len(units) == 1 else "")
+    rows = table.sort_values("per_percent", key=np.abs, ascending=False, kind="stable").head(_MOST_BARS)
+    sized, caption = rows["at"].abs() > 0, "Whiskers are one standard error."
+    if not sized.all():
+        caption += " An input marked +0.01 is zero, and rises by that much of its unit."
+    if len(rows) < len(table):
+        caption += f" The {len(rows)} largest of {len(table)} are drawn."
+    names, errors = rows["key"].where(sized, rows["key"] + " (+0.01)"), rows["stderr"] * _rise(rows)
+    bars = Bars(list(names), rows["per_percent"].to_numpy(), errors.to_numpy(), horizontal=True)
+    return Chart(title, label, "", [bars], caption)

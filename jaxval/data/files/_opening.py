@@ -1,0 +1,168 @@
+"""Opening a file by what it holds rather than by its name, within the limits on size."""
+
+import bz2
+import glob
+import gzip
+import hashlib
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+from jaxval._errors import InputError
+from jaxval._limits import MAX_FILE_BYTES
+from jaxval._schema import suggest
+from jaxval.data._session import once, reading
+from jaxval.data._words import matches
+from jaxval.data.files._delimited import table_of_text
+from jaxval.data.files._header import NoTableError
+from jaxval.data.files._table import Table, check_rows, listed, table_of_frame
+
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_DAMAGED = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
+_MOST_LAYERS = 3
+
+
+def files_named(names: Path | list[Path]) -> list[Path]:
+    """Patterns expanded, in order of name."""
+    files = []
+    for name in names if isinstance(names, list) else [names]:
+        if name.exists():
+            files.append(name)
+            continue
+        found = sorted(glob.glob(str(name).replace("[", "[[]")))  # noqa: PTH207 - the pattern is an absolute path
+        if not found:
+            nearby = sorted(file.name for file in name.parent.glob("*"))
+            hint = suggest(name.name, nearby, "Check the path; in a case it starts from the case's folder.")
+            raise InputError(f"there is no file {name}. {hint}")
+        files += map(Path, found)
+    return list(dict.fromkeys(files))
+
+
+def open_table(path: Path, sheet: str | None = None) -> Table:
+    return once((path, sheet), lambda: _table(file_content(path), sheet))
+
+
+def file_content(path: Path) -> bytes:
+    if path.is_dir():
+        raise InputError(f'it is a folder. Name a file, or a pattern such as "{path.name}/*.csv".')
+    try:
+        _check_size(path.stat().st_size)
+        with path.open("rb") as file:
+            content = _within_limit(file)
+    except OSError as error:
+        raise InputError(
+            f"it cannot be read ({error.strerror}). Close it elsewhere, or check who may read it."
+        ) from None
+    with reading() as current:
+        current.hashes[str(path)] = hashlib.sha256(content).hexdigest()
+    return content
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_FILE_BYTES:
+        raise InputError(
+            f"it holds more than {MAX_FILE_BYTES / 1024**3:g} GiB, the limit for one file when unpacked. "
+            "Split it, or keep only the columns that you need."
+        )
+
+
+def _within_limit(file: Any) -> bytes:
+    content = io.BytesIO()
+    while block := file.read(1 << 22):
+        _check_size(content.tell() + len(block))
+        content.write(block)
+    return content.getvalue()
+
+
+def _table(content: bytes, sheet: str | None, layers: int = 0) -> Table:
+    if layers > _MOST_LAYERS:
+        raise InputError("it is an archive of archives. Unpack it first.")
+    try:
+        for magic, opener in _COMPRESSED.items():
+            if content.startswith(magic):
+                return _table(_within_limit(opener(io.BytesIO(content))), sheet, layers + 1)
+        if content.startswith(b"PK\x03\x04"):
+            return _from_zip(content, sheet, layers)
+    except _DAMAGED as error:
+        raise InputError(f"it cannot be unpacked ({error}). Download it again.") from None
+    if content.startswith(_OLD_EXCEL):
+        return _from_workbook(content, sheet)
+    return _from_parquet(content) if content.startswith(b"PAR1") else table_of_text(content)
+
+
+def _from_zip(content: bytes, sheet: str | None, layers: int) -> Table:
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    _check_size(sum(member.file_size for member in archive.infolist()))
+    names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
+    if "[Content_Types].xml" in names or "content.xml" in names:
+        for name in names:
+            if name.startswith("xl/worksheets/") and name.endswith(".xml"):
+                _check_extent(archive.open(name).read(4096))
+        return _from_workbook(content, sheet)
+    # The Deutscher Wetterdienst packs its data with a dozen tables of metadata.
+    products = [name for name in names if name.startswith("produkt_")]
+    readers = {name: lambda name=name: _table(archive.read(name), None, layers + 1) for name in products or names}
+    return _only_table(readers, sheet, "file")
+
+
+def _check_extent(sheet_head: bytes) -> None:
+    """A sheet is read as a full rectangle, so one stray cell far away would fill the memory."""
+    if corner := re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', sheet_head):
+        width = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(corner[1])))
+        if width * int(corner[2]) * 32 > MAX_FILE_BYTES:
+            cell = (corner[1] + corner[2]).decode()
+            raise InputError(f"a sheet reaches to cell {cell}, which is beyond the limit on size. Save it as CSV.")
+
+
+def _from_workbook(content: bytes, sheet: str | None) -> Table:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    from jaxval.data.files._sheets import table_of_sheet
+
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        readers = {name: lambda name=name: table_of_sheet(book.get_sheet_by_name(name)) for name in book.sheet_names}
+        return _only_table(readers, sheet, "sheet")
+    except CalamineError as error:
+        raise InputError(f"the workbook cannot be read ({error}). Save it again, without a password.") from None
+
+
+def _only_table(readers: dict[str, Any], wanted: str | None, noun: str) -> Table:
+    names = list(readers)
+    if wanted is not None:
+        if len(found := matches(wanted, names)) != 1:
+            raise InputError(f"it has no {noun} {wanted!r}. Set `sheet` to one of {listed(names)}.")
+        return readers[names[found[0]]]()
+    if len(names) == 1:
+        return readers[names[0]]()
+    tables = {}
+    for name, read in readers.items():
+        try:
+            tables[name] = read()
+        except NoTableError:
+            continue
+        except InputError as error:
+            raise InputError(f"{noun} {name!r}: {error} Or set `sheet` to another.") from None
+    if not tables:
+        raise NoTableError(f"no {noun} in it holds time stamps and numbers. Give a file that does.")
+    if len(tables) > 1:
+        raise InputError(f"several {noun}s hold data: {listed(list(tables))}. Set `sheet` to one of them.")
+    return next(iter(tables.values()))
+
+
+def _from_parquet(content: bytes) -> Table:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    try:
+        file = pq.ParquetFile(pa.BufferReader(content))
+        check_rows(file.metadata.num_rows)
+        _check_size(8 * file.metadata.num_rows * file.metadata.num_columns)
+        return table_of_frame(file.read().to_pandas())
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"it is not a whole Parquet file ({error}). Write or download it again.") from None

@@ -1,0 +1,191 @@
+"""Where each row's interval starts, from stamps, hour numbers or settlement periods."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxval._errors import InputError, warn
+from jaxval.data._providers import Provider
+from jaxval.data._spec import Source
+from jaxval.data.times._clock import DAY, HOUR, zone_named
+from jaxval.data.times._lengths import lengths_after
+from jaxval.data.times._localise import SkippedTimeError, hour_not_repeated, localise, zone_of_changes
+from jaxval.data.times._periods import place_numbered
+from jaxval.data.times._timeline import Timeline
+from jaxval.data.times._zones import zone_of_offsets
+
+_ASK_FOR_ZONE = 'Set `timezone`, such as "{}".'
+
+
+@dataclass(frozen=True)
+class Placed:
+    """`rows` has start, length (NaT if unstated), value and group. Starts are in UTC, or dates where `daily`."""
+
+    rows: pd.DataFrame
+    # The file's own clock, or None where nothing names one.
+    zone: str | None
+    marks: str
+    daily: bool = False
+
+
+def place_rows(
+    rows: pd.DataFrame, timeline: Timeline, source: Source, provider: Provider, timezone: str | None
+) -> Placed:
+    """`rows` has value and group, and is indexed by the place in the table. `timezone` is the case's."""
+    stamps, chosen = timeline.stamps, rows.index.to_numpy()
+    rows = rows.assign(wall=stamps.wall[chosen], offset=stamps.offset[chosen])
+    rows["length"] = (stamps.wall if stamps.end is None else stamps.end)[chosen] - rows["wall"]
+    zones = [source.timezone] if source.timezone else timeline.zones or [z for z in (provider.zone, timezone) if z][:1]
+    if source.timezone and timeline.zones and source.timezone not in timeline.zones and rows["offset"].isna().any():
+        warn(f"The file says that its clock is {timeline.zones[0]}, but `timezone` ({source.timezone}) was used.")
+    marks = source.stamps or timeline.marks or provider.stamps
+    if timeline.hours is not None or timeline.periods is not None:
+        rows, marks = place_numbered(rows, timeline, zones[0] if zones else None, marks), "start"
+        if "start" in rows:
+            return Placed(rows, zones[0] if zones else None, marks)
+    rows = _on_the_minute(rows)
+    if (days := _as_days(rows, source.timezone or timezone or provider.zone)) is not None:
+        # 24:00, or a midnight that is called an end, closes the day before.
+        closing = stamps.ends_days or (marks == "end" and stamps.timed and (days == rows["wall"]).all())
+        return Placed(rows.assign(start=days - DAY * int(closing)), None, marks or "start", daily=True)
+    if marks is None:
+        _doubt_starts(rows)
+    if rows["wall"].min().year < provider.clock_since and not source.timezone:
+        warn(
+            f"{provider.name}'s stamps were read as {provider.zone}, but before {provider.clock_since} some stations "
+            "kept another clock. Check the station's metadata, and set `timezone` or `from`."
+        )
+    naive = rows["offset"].isna()
+    if not naive.any():
+        zone = provider.zone or zone_of_offsets(rows["wall"].to_numpy(), rows["offset"].to_numpy())
+        starts = rows["wall"] - pd.to_timedelta(rows["offset"], unit="s")
+        starts = starts - _before(starts) if marks == "end" else starts
+        return Placed(rows.assign(start=starts), zones[0] if source.timezone else zone, marks or "start")
+    if not zones and (not naive.all() or stamps.label):
+        which = f"the zone {stamps.label.upper()!r} is not known" if stamps.label else "only some stamps have an offset"
+        raise InputError(f"{which}. {_ASK_FOR_ZONE.format('Europe/Berlin')}")
+    if stamps.label and not timeline.zones and not source.timezone:
+        warn(f"The zone {stamps.label.upper()!r} is not known, so the stamps were read as {zones[0]}.")
+    starts, zone = _on_some_clock(rows, zones or ["UTC"], marks == "end")
+    if not source.timezone and zone.startswith("UTC"):
+        _check_no_changes(rows, zone, marks == "end", refuse=not zones)
+    # A provider's days are local even where it stamps in UTC.
+    if provider.zone and zone == "UTC" and not source.timezone:
+        zone = provider.zone
+    return Placed(rows.assign(start=starts), zone if zones else None, marks or "start")
+
+
+def _on_the_minute(rows: pd.DataFrame) -> pd.DataFrame:
+    """Loggers stamp a few seconds late, and some providers end an hour at 59:59."""
+    rounded = rows["wall"].dt.round("min")
+    if (rounded == rows["wall"]).all() or rounded.nunique() < 2:
+        return rows
+    if not pd.Timedelta(minutes=5) <= pd.Series(np.unique(rows["wall"])).diff().median() < 23 * HOUR:
+        return rows
+    warn("The time stamps were rounded to the nearest minute.")
+    return rows.assign(wall=rounded)
+
+
+def _as_days(rows: pd.DataFrame, zone: str | None) -> pd.Series | None:
+    """The dates of rows that are a day or more apart, or None for a finer series."""
+    wall = rows["wall"]
+    stated = rows["length"][rows["length"] > pd.Timedelta(0)]
+    if len(stated) and stated.median() < 23 * HOUR:
+        return None
+    if (wall == wall.dt.normalize()).all():
+        return wall
+    distinct = np.unique(wall)
+    if len(distinct) < 2 or np.diff(distinct).min() < 12 * HOUR or np.median(np.diff(distinct)) < 23 * HOUR:
+        return None
+    # In UTC, a day that begins east of Greenwich begins on the date before.
+    if ((rows["offset"] == 0) | rows["offset"].isna()).all() and (wall.dt.hour >= 12).all():
+        if zone:
+            local = wall.dt.tz_localize("UTC").dt.tz_convert(zone_named(zone)).dt.tz_localize(None)
+            if (local == local.dt.normalize()).all():
+                return local
+        elif (wall.dt.hour > 12).all() and (wall.dt.minute % 30 == 0).all():
+            raise InputError(
+                f"daily values are stamped like {wall.iloc[0]:%Y-%m-%d %H:%M}, which may be the next day's midnight "
+                f"on a local clock. {_ASK_FOR_ZONE.format('Europe/Berlin')}"
+            )
+    warn(f"There is one value a day, stamped like {wall.iloc[0]:%Y-%m-%d %H:%M}; each was taken for its whole date.")
+    return wall.dt.normalize()
+
+
+def _doubt_starts(rows: pd.DataFrame) -> None:
+    first, last = rows["wall"].min(), rows["wall"].max()
+    if rows["offset"].isna().all() and first < last == last.normalize():
+        following = rows["wall"][rows["wall"] > first].min()
+        if first - first.normalize() == following - first:
+            warn(
+                f"The stamps run from {first:%H:%M} to midnight, as the ends of intervals do, but were read as starts. "
+                'Set stamps = "end" or stamps = "start" to say which they are.'
+            )
+
+
+def _before(ends: pd.Series) -> pd.Series:
+    """The length of the interval that each stamp closes."""
+    ticks = ends.to_numpy("datetime64[us]").astype(np.int64)
+    distinct = np.unique(ticks[ends.notna()])
+    lengths = lengths_after(-distinct[::-1])[::-1]
+    return pd.Series(lengths[np.searchsorted(distinct, ticks)].astype("timedelta64[us]"), ends.index)
+
+
+def _on_some_clock(rows: pd.DataFrame, zones: list[str], marks_end: bool) -> tuple[pd.Series, str]:
+    """Of the readings that the file allows, the first that no change of clock contradicts.
+
+    An end may be written as the start plus its length (hour ending 02:00, then 04:00), or as the clock showed it.
+    """
+    readings, problem = [], None
+    known = rows["wall"] - pd.to_timedelta(rows["offset"], unit="s")
+    for zone in zones:
+        for shifted in (True, False) if marks_end else (False,):
+            shift = _before(rows["wall"]) if shifted else pd.Timedelta(0)
+            moved = rows.assign(wall=rows["wall"] - shift)
+            naive = moved[known.isna()]
+            try:
+                starts = (known - shift).fillna(localise(naive, zone))
+            except SkippedTimeError as error:
+                problem = problem or error
+                continue
+            starts = starts - _before(starts) if marks_end and not shifted else starts
+            lone = hour_not_repeated(moved, zone)
+            if lone is None:
+                if len(zones) > 1 and zone == zones[0]:
+                    _doubt_summer_time(naive, starts, zones)
+                return starts, zone
+            readings.append((starts, zone, lone))
+    if not readings:
+        raise problem or AssertionError
+    starts, zone, lone = readings[0]
+    warn(
+        f"The clock of {zone} shows {lone:%Y-%m-%d %H:%M} twice, but the data has it once, which leaves a gap. "
+        "If the stamps keep another clock, such as UTC, set the series' `timezone`."
+    )
+    return starts, zone
+
+
+def _doubt_summer_time(rows: pd.DataFrame, starts: pd.Series, zones: list[str]) -> None:
+    """With no change of clock in the file, nothing shows whether CET in July means summer time."""
+    offsets = (rows["wall"] - starts[rows.index]).dropna()
+    if len(offsets) and offsets.min() > zone_named(zones[1]).utcoffset(None) and offsets.nunique() == 1:
+        warn(
+            f'The stamps were read as local summer time in {zones[0]}. If they ignore it, set timezone = "{zones[1]}".'
+        )
+
+
+def _check_no_changes(rows: pd.DataFrame, zone: str, marks_end: bool, refuse: bool) -> None:
+    found = zone_of_changes(rows)
+    if marks_end:
+        found = found or zone_of_changes(rows.assign(wall=rows["wall"] - _before(rows["wall"])))
+    if found and refuse:
+        raise InputError(
+            f"the stamps name no time zone, and skip or repeat an hour on {found[1]:%Y-%m-%d} as a local clock does. "
+            + _ASK_FOR_ZONE.format(found[0])
+        )
+    if found:
+        warn(
+            f"The stamps were read as {zone}, but skip or repeat an hour on {found[1]:%Y-%m-%d} as a local clock does. "
+            f'If they are local, set the series\' `timezone`, such as "{found[0]}".'
+        )

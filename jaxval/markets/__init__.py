@@ -1,0 +1,1 @@
+"""Fitted processes on a delivery calendar, moved onto their quotes. A market knows no asset."""

@@ -1,0 +1,1 @@
+"""Forward quotes, and any process moved onto them."""

@@ -1,0 +1,118 @@
+"""Any price process moved onto a case's forward quotes. Without quotes, every step here passes the process through.
+
+    market = anchor(process, case.forwards, dates_or_delivery_days, sampling)
+    policy = train(asset, training_paths(market.process, market.steps, fit_paths, sampling), sampling)
+    prices = market_parameters if case.valuation.greeks else None      # picks from `process`, by case key
+    greeks = lambda model: market.greeks(model.process, prices) | {"plant.variable_cost": model.asset.variable_cost}
+    valuation = value_policy(Model(market.process, asset), policy, sampling, greeks=greeks, keep_greeks=True)
+    valuation, hedging = hedge(valuation, market, prices)              # see _hedge.py; take bounds after this
+    intrinsic = best_schedule(asset, jax.tree.map(lambda leaf: leaf[..., None], market.expected))
+
+The curve is anchored on the valuation's own paths, which is itself a control variate: use no other with it.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxval._errors import InputError
+from jaxval._precision import to_numpy, working_in
+from jaxval.engine._expectation import expectation
+from jaxval.engine._noise import Noise
+from jaxval.engine._sampling import Sampling
+from jaxval.engine._simulate import sample_path
+from jaxval.markets._delivery_days import DeliveryDays
+from jaxval.markets.forwards._curve import Curve, Quote, fit_curve
+from jaxval.markets.forwards._periods import period_named
+from jaxval.markets.forwards._tables import PEAK, ForwardsSection
+from jaxval.processes._anchored import Anchored, by_name
+from jaxval.processes._process import Process
+
+# Picks leaves of the process as it was before it was moved, and names them by case key.
+Parameters = Callable[[Any], Mapping[str, Any]]
+
+_BARE = ""
+
+
+@dataclass(frozen=True)
+class Anchoring:
+    """The process to value on, and the curve of each commodity that has quotes."""
+
+    process: Process
+    curves: dict[str, Curve]
+    dates: pd.DatetimeIndex
+    sampling: Sampling
+    # The expected observations before they were moved, where anchoring had to find them.
+    unmoved: Any = None
+
+    @property
+    def steps(self) -> int:
+        return len(self.dates)
+
+    @cached_property
+    def expected(self) -> Any:
+        """The mean of `process`'s observations over the valuation's paths, with a leading axis of days."""
+        if not isinstance(self.process, Anchored) or not self.curves:
+            return expected_observations(self.process, self.steps, self.sampling)
+        with working_in("float64"):
+            sizes = {name: curve.adjustment.sizes() for name, curve in self.curves.items()}
+            return to_numpy(self.process.moved(self.unmoved, sizes))
+
+    def greeks(self, process: Any, parameters: Parameters | None = None) -> dict[str, Any]:
+        """For the engine's `greeks`: the quotes, which `hedge` needs, and any `parameters` of the price model."""
+        quotes = {f"forwards.{name}": process.adjustments[name].quotes for name in self.curves}
+        return quotes | dict(parameters(self.original(process)) if parameters else {})
+
+    def original(self, process: Any) -> Any:
+        return process.process if self.curves else process
+
+
+def anchor(
+    process: Process, forwards: ForwardsSection | None, days: DeliveryDays | pd.DatetimeIndex, sampling: Sampling
+) -> Anchoring:
+    """Move `process`, which takes a step on each of `days`, so that its mean over `sampling` meets the quotes.
+
+    It observes power as a bare array, or a dict of prices by commodity: each a number, or a day's 25 hourly slots.
+    """
+    hourly, dates = (days, days.dates) if isinstance(days, DeliveryDays) else (None, days)
+    if forwards is None:
+        return Anchoring(process, {}, dates, sampling)
+    quotes: dict[str, list[Quote]] = {}
+    for name, table in forwards.loaded().tables.items():
+        quotes.setdefault(name.removesuffix(PEAK), []).extend(
+            Quote(f"forwards.{name}.{period}", period_named(period), name.endswith(PEAK), price)
+            for period, price in table.items()
+        )
+    unmoved = expected_observations(process, len(dates), sampling)
+    curves = {}
+    for name, own in quotes.items():
+        if (expected := by_name(unmoved).get(name)) is None:
+            raise InputError(f"forwards.{name}: the model simulates no {name} price. Remove these quotes.")
+        if expected.ndim == 1 and any(quote.peak for quote in own):
+            raise InputError(f"forwards.{name}{PEAK}: a daily price has no peak hours. Remove these quotes.")
+        hours = hourly if expected.ndim > 1 else None
+        curves[name] = fit_curve(own, expected, dates, hours, forwards.peak_hours, forwards.adjustment)
+    moved = Anchored(process, {name: curve.adjustment for name, curve in curves.items()})
+    return Anchoring(moved, curves, dates, sampling, unmoved)
+
+
+def expected_observations(process: Process, steps: int, sampling: Sampling) -> Any:
+    chunk = 2 ** int(np.clip(np.log2(4e6 / (steps * process.noise_size)), 5, 11))
+    found = expectation(_observations, (process, steps), sampling, cpu_chunk=chunk).estimates
+    means = {name: estimate.mean for name, estimate in found.items()}
+    return means.get(_BARE, means)
+
+
+def _observations(model: tuple[Process, int], noise: Noise) -> dict[str, jax.Array]:
+    observed = sample_path(model[0], noise, model[1])
+    return observed if isinstance(observed, dict) else {_BARE: observed}
+
+
+def delta_unit(key: str) -> str:
+    """The unit of a Greek such as `forwards.gas.2025`, which is a quantity."""
+    return "t" if key.split(".")[1] == "carbon" else "MWh"

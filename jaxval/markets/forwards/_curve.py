@@ -1,0 +1,163 @@
+"""From one commodity's quotes, which may overlap, to the smallest adjustment of its prices that meets them all.
+
+Each quote is an average over its whole period. Where that reaches beyond the horizon, the hours outside are taken to
+average the same as the hours inside that lie in exactly the same quotes; hours with no such twin are left free.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from jaxval._errors import InputError, warn
+from jaxval.markets._delivery_days import DeliveryDays
+from jaxval.processes._anchored import Adjustment
+
+# Quotes agree if they differ by no more than two ticks, or this share: rounding, and the hour of a clock change.
+_TICKS, _SHARE = 0.02, 2e-4
+_NEGLIGIBLE = 1e-9
+_MOST_NAMED = 6
+
+
+class Quote(NamedTuple):
+    key: str
+    period: pd.Period
+    peak: bool
+    price: float
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A commodity's quotes and their effect. `weights` turns the sum of each block's prices into each quote."""
+
+    quotes: list[Quote]
+    adjustment: Adjustment
+    weights: Float[np.ndarray, "quote day block"]
+    # The hours in each quote's whole period.
+    hours: Float[np.ndarray, " quote"]
+
+
+def fit_curve(
+    quotes: list[Quote],
+    expected: Float[np.ndarray, "day *hour"],
+    dates: pd.DatetimeIndex,
+    days: DeliveryDays | None,
+    peak_hours: tuple[int, int],
+    kind: str | None,
+) -> Curve:
+    """`days` gives the hours of an hourly price, and is None for a daily one."""
+    from scipy.linalg import null_space
+
+    hours = None if days is None else _block_hours(days, peak_hours)
+    counts = np.ones((len(dates), 1)) if hours is None else hours.sum(axis=-1)
+    sums = expected[:, None] if hours is None else (hours * expected[:, None]).sum(axis=-1)
+    member, sizes, cell = _cells(quotes, dates, days, peak_hours)
+    totals = member @ sizes
+    if empty := [quote.key for quote, total in zip(quotes, totals, strict=True) if not total]:
+        raise InputError(f"{empty[0]}: this period has no peak hours, which fall on Monday to Friday. Remove it.")
+    used = _independent(quotes, member, totals)
+    _, group = np.unique(member[used], axis=1, return_inverse=True)
+    group = group.ravel()
+    whole, inside = np.bincount(group, sizes), np.bincount(group[cell].ravel(), counts.ravel(), group.max() + 1)
+    shares = member / totals[:, None] * used[:, None]
+    weights = shares[:, cell] * (whole / np.maximum(inside, 1))[group[cell]] * (counts > 0)
+    # Only the combinations of quotes in which the free hours cancel say anything of the horizon.
+    free = shares[used][:, inside[group] == 0] * totals.min()
+    telling = np.eye(len(quotes))[:, used] @ (null_space(free.T) if free.any() else np.eye(used.sum()))
+    flat, prices = weights.reshape(len(quotes), -1), np.array([quote.price for quote in quotes])
+    rows, model_quotes = telling.T @ flat, flat @ sums.ravel()
+
+    def response(per_unit: np.ndarray) -> np.ndarray:
+        found = rows.T @ np.linalg.solve((rows * per_unit.ravel()) @ rows.T, telling.T)
+        return np.where(np.abs(found) > _NEGLIGIBLE, found, 0).reshape(*counts.shape, -1)
+
+    scale = kind == "proportional" or (kind is None and hours is None)
+    scaled = response(sums) if scale and (sums[counts > 0] > 0).all() else None
+    proportional = scaled is not None and bool((scaled @ (prices - model_quotes) > -1).all())
+    name = quotes[0].key.rpartition(".")[0].removesuffix("_peak")
+    if kind == "proportional" and not proportional:
+        raise InputError(
+            f"{name}: these quotes, or the model's own expected prices, are zero or negative in some period, "
+            'so prices cannot be scaled onto them. Set forwards.adjustment = "additive".'
+        )
+    if scale and not proportional:
+        warn(f"{name}: prices are shifted onto the quotes, not scaled, since some are expected to be zero or negative.")
+    moves = scaled if scaled is not None and proportional else response(counts)
+    _announce(name, quotes, used, moves, dates)
+    adjustment = Adjustment(prices, model_quotes, moves, hours, proportional)
+    return Curve(quotes, adjustment, weights, totals * (24 if hours is None else 1))
+
+
+def _block_hours(days: DeliveryDays, peak_hours: tuple[int, int]) -> Float[np.ndarray, "day 2 hour"]:
+    clock = days.hours
+    peak = days.padded((clock.day_of_week < 5) & (clock.hour >= peak_hours[0]) & (clock.hour < peak_hours[1]))
+    return np.stack([days.real & ~peak, peak], axis=1).astype(float)
+
+
+def _cells(
+    quotes: list[Quote], dates: pd.DatetimeIndex, days: DeliveryDays | None, peak_hours: tuple[int, int]
+) -> tuple[Bool[np.ndarray, "quote cell"], Float[np.ndarray, " cell"], np.ndarray]:
+    """Time cut wherever a quote begins or ends: the quotes in each cell, its size, and the cell of each block."""
+    horizon = dates.to_numpy().astype("datetime64[D]")
+    first = np.array([quote.period.start_time.date() for quote in quotes], "datetime64[D]")
+    after = np.array([quote.period.end_time.date() for quote in quotes], "datetime64[D]") + 1
+    edges = np.unique([*first, *after, horizon[0], horizon[-1] + 1])
+    member = (first[:, None] <= edges[:-1]) & (edges[1:] <= after[:, None])
+    stretch = np.searchsorted(edges, horizon, side="right")[:, None] - 1
+    if days is None:
+        return member, np.diff(edges).astype(float), stretch
+    summer_first = np.ones(len(edges), bool)
+    midnights = pd.DatetimeIndex(edges).tz_localize(days.hours.tz, ambiguous=summer_first, nonexistent="shift_forward")
+    hours = np.asarray((midnights[1:] - midnights[:-1]) / pd.Timedelta(hours=1))
+    peak = np.busday_count(edges[:-1], edges[1:]) * (peak_hours[1] - peak_hours[0])
+    base = np.array([not quote.peak for quote in quotes])
+    sizes = np.concatenate([hours - peak, peak])
+    return np.hstack([member & base[:, None], member]) & (sizes > 0), sizes, stretch + np.array([0, len(hours)])
+
+
+def _independent(quotes: list[Quote], member: np.ndarray, totals: np.ndarray) -> Bool[np.ndarray, " quote"]:
+    """The quotes that shorter ones do not already fix. The others must agree with those."""
+    used, basis = np.zeros(len(quotes), bool), np.zeros(member.shape)
+    prices = np.array([quote.price for quote in quotes])
+    for place in np.argsort(totals, kind="stable"):
+        known = basis[: used.sum()]
+        rest = member[place] - (known @ member[place]) @ known
+        if (length := np.linalg.norm(rest)) > 1e-6:
+            basis[used.sum()], used[place] = rest / length, True
+            continue
+        parts = np.zeros(len(quotes))
+        parts[used] = np.linalg.lstsq(member[used].T.astype(float), member[place].astype(float), rcond=None)[0]
+        quote, implied = quotes[place], parts @ (prices * totals) / totals[place]
+        others = _named([quotes[other] for other in np.flatnonzero(np.abs(parts) > 1e-6)])
+        if abs(implied - quote.price) > max(_TICKS, _SHARE * abs(implied)):
+            raise InputError(
+                f"{quote.key}: the quote of {quote.price:g} contradicts {others}, by which this period costs "
+                f"{implied:.2f}. Correct one of them, or remove {quote.key}."
+            )
+        warn(f"{quote.key} follows from {others} and agrees with that, so it was not used and its delta is zero.")
+    return used
+
+
+def _announce(name: str, quotes: list[Quote], used: np.ndarray, response: np.ndarray, dates: pd.DatetimeIndex) -> None:
+    felt = np.asarray(response.any(axis=(0, 1)))
+    horizon = f"the days valued, {dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}"
+    if idle := [quote for quote, kept, moves in zip(quotes, used, felt, strict=True) if kept and not moves]:
+        warn(f"{_named(idle)}: this adds nothing on {horizon}, so it moves no price and its delta is zero.")
+    beyond = [q.period.start_time < dates[0] or q.period.end_time.normalize() > dates[-1] for q in quotes]
+    if partial := [quote for quote, cut, moves in zip(quotes, beyond, felt, strict=True) if cut and moves]:
+        warn(
+            f"{_named(partial)}: delivery reaches beyond {horizon}. Where no other quote says otherwise, "
+            "prices are taken to average the same outside those days as within them."
+        )
+    if len(unquoted := dates[~response.any(axis=(1, 2))]):
+        warn(
+            f"{name}: no quote covers {len(unquoted):,} of the {len(dates):,} days, first {unquoted[0]:%Y-%m-%d}. "
+            "They keep the model's own prices and are not hedged."
+        )
+
+
+def _named(quotes: list[Quote]) -> str:
+    more = f" and {len(quotes) - _MOST_NAMED} more" if len(quotes) > _MOST_NAMED else ""
+    return ", ".join(quote.key for quote in quotes[:_MOST_NAMED]) + more

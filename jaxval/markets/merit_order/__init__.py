@@ -1,0 +1,1 @@
+"""The hourly market of Elberg and Hagspiel (2015): a monthly curve of residual demand."""

@@ -1,0 +1,81 @@
+"""The price model's parameters under their case keys."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxval._estimate import Estimate
+from jaxval.calibration.vecm._kinds import SYMMETRIC, leaves_of
+from jaxval.calibration.vecm._model_choice import Uncertainty
+from jaxval.markets.vecm._parts import PRICES
+from jaxval.processes.vecm._vecm import Vecm
+
+_OWN = ("spot", "equilibrium", "alpha", "beta", "short_run", "changes")
+_OPTIONAL = ("seasonal", "weekday_effects", "displacement", "price_cap")
+# The case gives these as tables with a key for each price.
+BY_PRICE = ("spot", "seasonal", "weekday_effects", "displacement")
+
+
+def market_parameters(process: Vecm) -> dict[str, Any]:
+    """Every differentiable leaf, by its case key."""
+    named = {name: getattr(process, name) for name in _OWN + _OPTIONAL}
+    for table in ("volatility", "shocks"):
+        named |= {f"{table}.{name}": leaf for name, leaf in leaves_of(getattr(process, table)).items()}
+    return {f"model.{name}": leaf for name, leaf in named.items() if leaf is not None}
+
+
+def name_greeks(greeks: dict[str, Estimate]) -> dict[str, Estimate]:
+    """The slopes of `market_parameters` in the shapes of the case's keys. Other Greeks pass through.
+
+    In a symmetric matrix an entry is the slope of moving it and its mirror image together.
+    """
+    named = {}
+    for key, greek in greeks.items():
+        name = key.rpartition(".")[2] if key.startswith("model.") else ""
+        if name in SYMMETRIC:
+            # A correlation's diagonal cannot move.
+            diagonal = -1 if name == "correlation" else 0
+            named[key] = Estimate(*(np.tril(x, diagonal) + np.tril(x, -1).T for x in (greek.mean, greek.stderr)))
+        elif name in BY_PRICE:
+            means, errors = split_by_price(name, greek.mean), split_by_price(name, greek.stderr)
+            named |= {f"{key}.{price}": Estimate(means[price], errors[price]) for price in PRICES}
+        elif np.size(greek.mean):
+            named[key] = greek
+    return named
+
+
+def name_uncertainty(uncertainty: Uncertainty) -> Uncertainty:
+    """The same covariance under the names and shapes of `name_greeks`."""
+    shapes: dict[str, tuple[int, ...]] = {}
+    for name, places in uncertainty.places().items():
+        parts = (
+            {f"{name}.{p}": x for p, x in split_by_price(name, places).items()} if name in BY_PRICE else {name: places}
+        )
+        shapes |= {f"model.{key}": part.shape for key, part in parts.items()}
+    return Uncertainty(shapes, uncertainty.covariance).fitted_only()
+
+
+def greek_covariance(named: Uncertainty) -> tuple[tuple[str, ...], np.ndarray]:
+    """A symmetric matrix's upper triangle gets zeros, as its Greeks repeat those of the lower."""
+    counted = np.ones(len(named.covariance))
+    for key, places in named.places().items():
+        if key.rpartition(".")[2] in SYMMETRIC:
+            counted[places[np.triu_indices(len(places), 1)]] = 0
+    return tuple(named.shapes), named.covariance * np.outer(counted, counted)
+
+
+def split_by_price(name: str, values: Any) -> dict[str, np.ndarray]:
+    rows = np.reshape(values, (len(PRICES), -1, 2)) if name == "seasonal" else values
+    return dict(zip(PRICES, rows, strict=True))
+
+
+def greek_unit(name: str, currency: str = "EUR") -> str:
+    """What a Greek is per, such as "per EUR/MWh"."""
+    table, _, last = name.removeprefix("model.").partition(".")
+    if table in ("spot", "displacement", "price_cap"):
+        return f"per {currency}/{'t' if last == 'carbon' else 'MWh'}"
+    if table in ("equilibrium", "changes", "seasonal", "weekday_effects"):
+        return "per unit of log price"
+    if last in ("omega", "variance", "variance_cap", "constant", "covariance"):
+        return "per unit of daily variance"
+    return "per unit"

@@ -1,0 +1,1 @@
+"""Hourly prices on a curve of residual demand, and the output of sites."""

@@ -1,0 +1,1 @@
+"""Daily production of wind and solar farms."""

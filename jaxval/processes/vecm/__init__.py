@@ -1,0 +1,1 @@
+"""Cointegrated daily prices and their volatility."""

@@ -1,0 +1,57 @@
+"""Scalar and diagonal BEKK covariances (Engle and Kroner 1995): the gas-plant thesis's Eq. 4."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxval._fusion import Matrix, Vector, materialise, scalars
+from jaxval._parameters import parameter, require, require_covariance, require_shape
+from jaxval.processes.vecm._volatility import VARIANCE_CAP, Volatility, guarded_cholesky, mirrored, triangle
+
+
+class Bekk(Volatility):
+    """H = constant + A u u' A + B (yesterday's H) B, for yesterday's residuals u.
+
+    `a` and `b` are the diagonals of A and B, or one number each. `covariance` is the first day's H.
+    """
+
+    constant: Float[Array, "price price"] = parameter()
+    a: Float[Array, " *price"] = parameter()
+    b: Float[Array, " *price"] = parameter()
+    covariance: Float[Array, "price price"] = parameter()
+    variance_cap: Float[Array, ""] = parameter(default=VARIANCE_CAP)
+
+    def __check_init__(self) -> None:
+        size = len(self.constant)
+        require_covariance("constant", self.constant, size)
+        require_covariance("covariance", self.covariance, size)
+        for name in ("a", "b"):
+            require_shape(name, getattr(self, name), (size,) if self.a.ndim else ())
+        require(self.variance_cap > 0, "variance_cap must be positive.")
+
+    def init(self) -> Matrix:
+        return self._capped(scalars(self.covariance))
+
+    def variances(self, state: Matrix) -> Vector:
+        return tuple(row[-1] for row in state)
+
+    def factor(self, state: Matrix) -> Matrix:
+        return guarded_cholesky(state)
+
+    def update(self, state: Matrix, residual: Vector) -> Matrix:
+        size = len(state)
+        a, b = (w if isinstance(w, tuple) else (w,) * size for w in (scalars(self.a), scalars(self.b)))
+        news = [weight * u for weight, u in zip(a, residual, strict=True)]
+        free = triangle(lambda i, j: self.constant[i][j] + news[i] * news[j] + b[i] * b[j] * state[i][j], size)
+        return self._capped(materialise(free))
+
+    def starting_from(self, state: Matrix) -> "Bekk":
+        return dataclasses.replace(self, covariance=mirrored(state))
+
+    def _capped(self, matrix: Matrix) -> Matrix:
+        """Variances held to the cap, with the correlations as they were."""
+        variances = [matrix[i][i] for i in range(len(matrix))]
+        held = [jnp.where(h < self.variance_cap, h, self.variance_cap) for h in variances]
+        scales = materialise([jnp.sqrt(low / h) for low, h in zip(held, variances, strict=True)])
+        return triangle(lambda i, j: held[i] if i == j else matrix[i][j] * scales[i] * scales[j], len(matrix))

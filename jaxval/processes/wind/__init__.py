@@ -1,0 +1,1 @@
+"""Daily wind speed, and the price that a wind farm sells at."""

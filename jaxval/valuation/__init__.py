@@ -1,0 +1,1 @@
+"""Assets on a market: policy, value, bounds, Greeks, hedge and risk, written once."""

@@ -1,0 +1,35 @@
+"""How a figure is spread over the paths."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxval._estimate import Estimate, sample_mean, sample_quantile
+from jaxval.engine._sampling import Sampling
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """Px is the level exceeded on x% of the paths, so `p90` is the low one."""
+
+    std: Estimate
+    p90: Estimate
+    p50: Estimate
+    p10: Estimate
+
+    @classmethod
+    def of(cls, draws: np.ndarray, antithetic: bool = False) -> "Distribution":
+        variance = sample_mean((draws - draws.mean()) ** 2, antithetic).scaled(len(draws) / max(len(draws) - 1, 1))
+        quantiles = (sample_quantile(draws, level, antithetic) for level in (0.1, 0.5, 0.9))
+        return cls(square_root(variance), *quantiles)
+
+
+def square_root(variance: Estimate) -> Estimate:
+    root = np.sqrt(max(variance.mean, 0.0))
+    return Estimate(root, variance.stderr / (2 * root) if root else 0.0)
+
+
+def with_error(mean: Any, kept: np.ndarray, sampling: Sampling) -> Estimate:
+    """A mean over all the paths of `sampling`, with the error that the `kept` ones imply. Paths lie last."""
+    return Estimate(mean, sample_mean(kept, sampling.antithetic).stderr * np.sqrt(kept.shape[-1] / sampling.paths))

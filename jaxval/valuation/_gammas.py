@@ -1,0 +1,130 @@
+"""Second derivatives, as differences of pathwise Greeks on common random numbers with the policy fitted anew.
+
+A path's cash is piecewise linear in prices, so differentiating it twice gives zero and misses the whole gamma, which
+lies in the decisions that change. Its first derivative is right, and a difference of that sees them change.
+
+    def greeks_at(bumped):  # each path's Greeks by case key, paths last
+        return valued(bumped).samples
+
+    found = gammas(case.model_copy(update={"model": filled_in_model}), greeks_at)
+"""
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from jaxval._errors import InputError, collect_warnings
+from jaxval._estimate import Estimate, sample_mean
+from jaxval._keys import parts_of
+from jaxval._progress import report_progress
+from jaxval._schema import Section, suggest, validate
+from jaxval.valuation._settings import SamplingSection
+
+CaseT = TypeVar("CaseT", bound=Section)
+Gammas = dict[str, dict[str, Estimate]]
+
+_MAX_GAMMAS = 20
+
+
+class GammaSection(SamplingSection):
+    """The keys of `[valuation]` in a study that has gammas."""
+
+    gammas: Annotated[list[str], Field(max_length=_MAX_GAMMAS)] = Field(default_factory=list)
+    """Case keys that have a Greek, for each pair of which the second derivative is found. Each costs two valuations."""
+    gamma_step: Annotated[float, Field(ge=1e-4, le=0.5)] = 0.02
+    """The move up and down from which a gamma is taken, as a share of the input; for an input of zero, in its unit."""
+
+
+def gammas(case: CaseT, greeks_at: Callable[[CaseT], Mapping[str, np.ndarray]]) -> Gammas | None:
+    """`found[a][b]` for all pairs of `case.valuation.gammas`, or None if there are none.
+
+    `case` has its model filled in, so that a bump fits nothing but the policy.
+    """
+    valuation: GammaSection = case.valuation  # type: ignore[attr-defined]
+    keys = list(dict.fromkeys(valuation.gammas))
+    if not keys:
+        return None
+    if (forwards := getattr(case, "forwards", None)) is not None:
+        case = case.model_copy(update={"forwards": forwards.loaded()})
+    ends = {key: _ends(case, key, valuation.gamma_step) for key in keys}
+    slopes = {}
+    for done, (key, (low, high, width)) in enumerate(ends.items()):
+        report_progress("Finding gammas", done, len(keys))
+        below, above = (_greeks(greeks_at, end, key, keys) for end in (low, high))
+        slopes[key] = {other: (above[other] - below[other]) / width for other in keys}
+    return {a: {b: _blend(slopes[a][b], slopes[b][a], valuation) for b in keys} for a in keys}
+
+
+def gamma_table(found: Gammas) -> pd.DataFrame:
+    rows = [(a, b, gamma.mean, gamma.stderr) for a, row in found.items() for b, gamma in row.items()]
+    return pd.DataFrame(rows, columns=["key", "other_key", "mean", "stderr"])
+
+
+def _blend(one: np.ndarray, other: np.ndarray, valuation: GammaSection) -> Estimate:
+    """A cross-gamma is found from either input's side; each side counts by its precision."""
+    first, second = (sample_mean(draws, valuation.antithetic).stderr ** 2 for draws in (one, other))
+    # A side with no spread may only have seen no decision change.
+    share = second / (first + second) if first and second else 0.5
+    return sample_mean(share * one + (1 - share) * other, valuation.antithetic)
+
+
+def _greeks(greeks_at: Callable, case: Any, bumped: str, keys: list[str]) -> dict[str, np.ndarray]:
+    try:
+        # The case itself has said all that its bumps would.
+        with collect_warnings():
+            samples = {name: draws for name, draws in greeks_at(case).items() if name != "cash"}
+    except InputError as error:
+        raise InputError(f"valuation.gammas: with {bumped} moved by valuation.gamma_step, {error}") from None
+    found = {}
+    for key in keys:
+        name, places = key.partition("[")[0], tuple(map(int, re.findall(r"\[(\d+)\]", key)))
+        name, places = (key, ()) if key in samples else (name, places)
+        if name not in samples or samples[name].ndim != len(places) + 1:
+            raise InputError(f"valuation.gammas: {key} has no Greek, and so no gamma. {suggest(key, list(samples))}")
+        found[key] = samples[name][places]
+    return found
+
+
+def _ends(case: CaseT, key: str, step: float) -> tuple[CaseT, CaseT, float]:
+    """The case moved down and up, and the distance between. At a limit of the input, one end is the case itself."""
+    parts, at = parts_of(key), case
+    for part in parts:
+        children = _children(at)
+        if children.get(part) is None:
+            known = [name for name, child in children.items() if child is not None]
+            hint = suggest(part, known) if known else "Name a number, such as one of the result's greeks."
+            raise InputError(f"valuation.gammas: the case has no {key}. {hint}")
+        at = children[part]
+    if isinstance(at, bool) or not isinstance(at, int | float):
+        raise InputError(f"valuation.gammas: {key} is not one number. Name one, as in {key}[0] for a list.")
+    move, ends, width = step * (abs(at) or 1), [], 0.0
+    for moved in (at - move, at + move):
+        try:
+            ends.append(_with_number(case, parts, moved))
+            width += move
+        except InputError:
+            ends.append(case)
+    if not width:
+        raise InputError(f"valuation.gammas: {key} cannot move by {move:g}. Lower valuation.gamma_step, or remove it.")
+    return ends[0], ends[1], width
+
+
+def _children(node: Any) -> dict[str, Any]:
+    if isinstance(node, list | tuple):
+        return {str(place): item for place, item in enumerate(node)}
+    return dict(node) if isinstance(node, Section | Mapping) else {}
+
+
+def _with_number(node: Any, parts: list[str], number: float) -> Any:
+    if not parts:
+        return number
+    children = _children(node)
+    children[parts[0]] = _with_number(children[parts[0]], parts[1:], number)
+    if isinstance(node, Section):
+        given = node.model_fields_set | {parts[0]}
+        return validate(type(node), {name: child for name, child in children.items() if name in given})
+    return children if isinstance(node, Mapping) else list(children.values())
