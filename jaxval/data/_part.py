@@ -8,18 +8,17 @@ import numpy as np
 import pandas as pd
 
 from jaxval._errors import InputError, warn
+from jaxval.data._conversion import OWN_UNITS, conversion, note_currency
 from jaxval.data._intervals import Intervals, resample
 from jaxval.data._read import read_intervals, speaking_of
-from jaxval.data._session import reading
 from jaxval.data._spec import DataSection, Source
-from jaxval.data._units import Quantity, Unit, currency_of, understand
+from jaxval.data._units import Quantity, Unit, understand
 from jaxval.data.times._clock import DAY, HOUR, midnight, spell, step_name
 
 Gaps = Literal["error", "keep"]
 
 # Where gaps are kept, a step counts as observed when data covers this share of it.
 _ENOUGH = 0.8
-_OWN_UNITS = {"price": "EUR/MWh", "power": "MW", "energy": "MWh", "speed": "m/s"}
 
 
 @dataclass(frozen=True)
@@ -38,17 +37,18 @@ class Part:
         files = source.file if isinstance(source.file, list) else [source.file] if source.file else []
         names = files[0].name + (f" and {len(files) - 1} more" if len(files) > 1 else "") if files else ""
         label = f"{key} ({names})" if key and names else key or names
-        with speaking_of(label), reading() as current:
+        with speaking_of(label):
             intervals = read_intervals(source, window.timezone)
             if np.isnan(intervals.values).all():
                 raise InputError("the column holds no values. Choose another `column`.")
             if quantity is None:
                 own = understand(source.unit or intervals.unit or "")
                 quantity = own.quantity if own else "other"
-            unit = _unit(source, intervals, quantity)
-        # A price that is scaled may have been converted by it.
-        if quantity == "price" and source.scale == 1 and (currency := currency_of(source.unit or intervals.unit or "")):
-            current.currencies[label] = currency
+            unit = conversion(intervals.unit, source.unit, source.scale, quantity)
+            if source.file and quantity in ("power", "energy") and not (source.unit or intervals.unit):
+                warn(f"No unit is given, so {OWN_UNITS[quantity]} was assumed. Set `unit` to say which it is.")
+        if quantity == "price":
+            note_currency(label, source.unit or intervals.unit, source.scale)
         return cls(name, label, source, quantity, intervals, unit)
 
     def span(self, window: DataSection, zone: datetime.tzinfo) -> tuple[pd.Timestamp, pd.Timestamp]:
@@ -126,27 +126,3 @@ class Part:
                 f"{self.label}: some intervals straddle two steps of {step_name(length)}, and were shared between them."
             )
         return np.where(steps.covered >= _ENOUGH, steps.values, np.nan) * (self.unit.factor * self.source.scale)
-
-
-def _unit(source: Source, intervals: Intervals, quantity: Quantity) -> Unit:
-    name = source.unit or intervals.unit
-    unit = understand(name) if name else None
-    if quantity == "other":
-        return Unit("other", 1.0)
-    if unit is None and source.unit:
-        raise InputError(f"unit {name!r} is not known. Use one such as {_OWN_UNITS[quantity]!r}, with `scale`.")
-    if unit is None:
-        if name:
-            warn(f"The unit {name!r} is not known, so the values were not converted. Set `unit` and `scale`.")
-        elif source.file and quantity in ("power", "energy"):
-            warn(f"No unit is given, so {_OWN_UNITS[quantity]} was assumed. Set `unit` to say which it is.")
-        return Unit(quantity, 1.0)
-    if unit.quantity != quantity and {unit.quantity, quantity} != {"power", "energy"}:
-        raise InputError(
-            f"the column is in {name}, where something like {_OWN_UNITS[quantity]} is needed. "
-            "Choose another `column`, or set `unit`."
-        )
-    if not source.unit and unit.factor != 1 and (source.scale != 1 or quantity == "price"):
-        scaled = f", before `scale` ({source.scale:g}) was applied" if source.scale != 1 else ""
-        warn(f"The column is in {name}, so its values were multiplied by {unit.factor:g}{scaled}.")
-    return unit

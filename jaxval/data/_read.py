@@ -17,7 +17,7 @@ from jaxval.data._selection import chosen_column, chosen_rows, group_codes, grou
 from jaxval.data._spec import Source
 from jaxval.data._units import currency_of, understand
 from jaxval.data._words import counted, folded
-from jaxval.data.files._opening import files_named, open_table
+from jaxval.data.files._opening import files_named, open_tables
 from jaxval.data.files._table import Table, as_text, check_rows, listed, table_of_frame
 from jaxval.data.times._clock import DAY, UTC, spell, step_name, ticks, zone_named
 from jaxval.data.times._instants import Placed, place_rows
@@ -65,7 +65,10 @@ def tables_of(source: Source) -> dict[str, Table]:
     for file in files:
         name = "" if len(files) == 1 else file.name if file.name not in tables else str(file)
         with speaking_of(name):
-            tables[name] = open_table(file, source.sheet)
+            sheets = open_tables(file, source.sheet)
+            if len(sheets) > 1:
+                raise InputError(f"several sheets hold data: {listed(list(sheets))}. Set `sheet` to one of them.")
+            tables[name] = next(iter(sheets.values()))
         check_rows(sum(map(len, tables.values())))
     return tables
 

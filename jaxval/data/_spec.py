@@ -53,6 +53,7 @@ def _as_table(where: Any) -> Any:
 
 Zone = Annotated[str, AfterValidator(_known_zone)]
 Day = Annotated[datetime.date, BeforeValidator(_day), AfterValidator(_in_range)]
+Where = Annotated[dict[str, str], BeforeValidator(_as_table)]
 Label = Annotated[str, BeforeValidator(lambda name: str(name) if isinstance(name, int) else name)]
 
 
@@ -91,7 +92,7 @@ class Source(_Period):
     """A factor applied after the unit is converted."""
     fill: Literal["previous"] | None = None
     """"previous" carries the last value over gaps."""
-    where: Annotated[dict[str, str], BeforeValidator(_as_table)] | None = None
+    where: Where | None = None
     """Keep only the rows with these values, as in { PriceArea = "DK1" }."""
     by: Label | None = None
     """The column that tells apart several turbines or areas, which `combine` then joins."""

@@ -179,7 +179,7 @@ def test_a_ratio_is_not_taken_for_its_denominator(write, warnings):
 
 def test_a_file_is_parsed_once_and_hashed(write, monkeypatch):
     path, parsed, parse = write("date,x,y", "2024-01-01,1,2"), [], _opening.table_of_text
-    monkeypatch.setattr(_opening, "table_of_text", lambda content: parsed.append(1) or parse(content))
+    monkeypatch.setattr(_opening, "table_of_text", lambda *given: parsed.append(1) or parse(*given))
     with reading() as read:
         assert [load(a={"file": path, "column": column})["a"].item() for column in "xy"] == [1, 2]
     assert len(parsed) == 1 and read.hashes == {str(path): hashlib.sha256(path.read_bytes()).hexdigest()}

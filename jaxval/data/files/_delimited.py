@@ -17,8 +17,8 @@ from jaxval._errors import InputError, warn
 from jaxval.data._words import counted
 from jaxval.data.files._encoding import decode
 from jaxval.data.files._header import HEAD_ROWS, Header, NoTableError, find_header, table_under
+from jaxval.data.files._labels import RowLabels
 from jaxval.data.files._table import Table, check_rows
-from jaxval.data.times._stamps import is_stamp
 
 _SEPARATORS = ";\t,|"
 _HEAD_CHARACTERS = 2_000_000
@@ -26,31 +26,28 @@ _SPACE = "\x00 \t\n\xa0\u2009\u202f\u200b\ufeff"
 _WRAPPED = r'^=?"\s*(.*?)\s*"$'
 
 
-def table_of_text(content: bytes) -> Table:
+def table_of_text(content: bytes, labels: RowLabels) -> Table:
     text, encoding = decode(content)
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     text = text.rstrip("\x1a\x00")
     check_rows(text.count("\n") - 1)
     head = text[:_HEAD_CHARACTERS]
-    rewrites: list[Callable[[str], str]] = [str, _unwrapped, _spaces_as_tabs]
+    rewrites: list[Callable[[str], str]] = [str, _unwrapped, lambda text: _spaces_as_tabs(text, labels)]
     for rewrite in rewrites:
         lines = rewrite(head).split("\n", HEAD_ROWS)[:HEAD_ROWS]
         found = []
-        for reading in filter(None, (_try(lines, separator) for separator in _frequent(lines))):
+        for reading in filter(None, (_try(lines, separator, labels) for separator in _frequent(lines))):
             found.append(reading)
             if reading[0].score > (True, len(lines) // 2):
                 break
         if found:
             header, separator, first_line, width = max(found, key=lambda reading: reading[0].score)
-            columns = _columns(rewrite(text), separator, first_line, width, header, rewrite is _spaces_as_tabs)
+            columns = _columns(rewrite(text), separator, first_line, width, header, rewrite is rewrites[-1])
             return table_under(header, columns, separator, encoding)
     if not head.strip():
         raise NoTableError("the file is empty. Download it again.")
-    raise NoTableError(
-        f"no rows with a time stamp and a number were found; it begins {head.lstrip()[:100]!r}. "
-        "Give a CSV, Excel or Parquet table with a column of dates, such as 2024-01-31 or 2024-01-31 13:00."
-    )
+    raise NoTableError(f"{labels.absent} It begins {head.lstrip()[:100]!r}.")
 
 
 def _frequent(lines: list[str]) -> list[str]:
@@ -58,7 +55,7 @@ def _frequent(lines: list[str]) -> list[str]:
     return [separator for separator, count in counts.items() if count > max(counts.values()) / 10]
 
 
-def _try(lines: list[str], separator: str) -> tuple[Header, str, int, int] | None:
+def _try(lines: list[str], separator: str, labels: RowLabels) -> tuple[Header, str, int, int] | None:
     """The header, the separator, the lines before the data, and the usual number of cells in a row."""
     # A name may span lines. Failing that, a title may hold a quote that is never closed.
     for spanning in (True, False):
@@ -72,9 +69,9 @@ def _try(lines: list[str], separator: str) -> tuple[Header, str, int, int] | Non
                     ends.append(start + reader.line_num)
         except csv.Error:
             continue
-        if header := find_header(rows):
+        if header := find_header(rows, labels):
             widths = collections.Counter(
-                len(row) for row in rows[header.body :] if is_stamp("".join(row[header.time :][:1]))
+                len(row) for row in rows[header.body :] if labels.fits("".join(row[header.time :][:1]))
             )
             width = widths.most_common(1)[0][0] if widths else len(rows[header.body])
             return header, separator, ends[header.body], width
@@ -91,13 +88,13 @@ def _unwrapped(text: str) -> str:
     return "\n".join(line[1:-1].replace('""', '"') if line[:1] == line[-1:] == '"' else line for line in lines)
 
 
-def _spaces_as_tabs(text: str) -> str:
+def _spaces_as_tabs(text: str, labels: RowLabels) -> str:
     """Columns lined up by spaces. A time stays with its date unless the header names it apart."""
     text = re.sub(r"(?m)^ +| +$", "", text)
     head = text[:_HEAD_CHARACTERS].split("\n", HEAD_ROWS)[:HEAD_ROWS]
     for gap in [r" {2,}", r" +", r" +(?! |\d\d?:\d\d|[AP]M\b)"]:
         rows = [re.split(gap, line) for line in head]
-        if (header := find_header(rows)) and len(header.names) in (0, len(rows[header.body])):
+        if (header := find_header(rows, labels)) and len(header.names) in (0, len(rows[header.body])):
             return re.sub(gap, "\t", text)
     return ""
 
@@ -136,7 +133,7 @@ def _columns(text: str, separator: str, first_line: int, width: int, header: Hea
             cells = pa.array(extra[place] if place < len(extra) else [""] * len(rows), pa.large_string())
             columns[place] = pd.concat([column, _trimmed(cells).set_axis(list(rows))]).sort_index()
     if count <= body.count("\n"):
-        _check_quotes(columns, separator)
+        _check_quotes(columns, separator, header.labels)
     return columns
 
 
@@ -156,7 +153,7 @@ def _uneven_rows(
             cells = next(csv.reader([line], delimiter=separator), [])
         except csv.Error:
             raise InputError(f"line {number} opens a quote that is not closed. Remove the quote.") from None
-        dated = len(cells) > header.time and is_stamp(cells[header.time].strip(_SPACE))
+        dated = len(cells) > header.time and header.labels.fits(cells[header.time].strip(_SPACE))
         if dated and strict:
             raise InputError(f"line {number} has {len(cells)} cells, not {width}. Mark missing values, as by n/a.")
         if dated and len(cells) < width and number == last:
@@ -170,9 +167,9 @@ def _uneven_rows(
     return rows
 
 
-def _check_quotes(columns: list[pd.Series], separator: str) -> None:
+def _check_quotes(columns: list[pd.Series], separator: str, labels: RowLabels) -> None:
     """A stray quote makes the following lines part of one cell."""
     for column in columns:
         for number, cell in column[np.asarray(column.str.contains("\n", regex=False))].items():
-            if any(is_stamp(part.strip(' "')) for part in cell.split("\n")[1].split(separator)):
+            if any(labels.fits(part.strip(' "')) for part in cell.split("\n")[1].split(separator)):
                 raise InputError(f"line {number} opens a quote that is not closed. Remove the quote.")

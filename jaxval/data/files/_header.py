@@ -12,8 +12,9 @@ from jaxval._errors import InputError, warn
 from jaxval.data._numbers import is_missing, is_number
 from jaxval.data._units import understand
 from jaxval.data._words import TIME, folded, words_of
+from jaxval.data.files._labels import STAMPS, RowLabels
 from jaxval.data.files._table import Table, distinct_names
-from jaxval.data.times._stamps import are_stamps, is_stamp
+from jaxval.data.times._stamps import are_stamps
 
 HEAD_ROWS = 600
 _MOST_HEADER_ROWS = 6
@@ -36,10 +37,11 @@ class Header:
     stamped: bool
     # How much of the head this reading explains.
     score: tuple[bool, int]
+    labels: RowLabels
 
 
-def find_header(rows: list[list[str]]) -> Header | None:
-    found = _first_data_row(rows)
+def find_header(rows: list[list[str]], labels: RowLabels) -> Header | None:
+    found = _first_data_row(rows, labels)
     if found is None:
         return None
     body, time, stamped, count = found
@@ -52,7 +54,7 @@ def find_header(rows: list[list[str]]) -> Header | None:
     named = [place for place in plain or wide if not _is_unit_row(rows[place], time)] or plain or wide
     timed = [place for place in named if TIME.search(words_of(_cell(rows[place], time)))]
     if not named:
-        return Header([], [], _joined(rows[:body]), body, time, stamped, (stamped, count))
+        return Header([], [], _joined(rows[:body]), body, time, stamped, (stamped, count), labels)
     # Loggers put units under the names, and some programs a label that is the same for every column.
     timed = [place for place in timed if not any(map(understand, rows[place]))] or timed
     named = [place for place in named if len(set(rows[place][1:])) > 1 or len(rows[place]) < 3] or named
@@ -65,7 +67,7 @@ def find_header(rows: list[list[str]]) -> Header | None:
         " ".join(f"[{cell}]" for place in between if place < body and (cell := _cell(rows[place], column)))
         for column in range(len(names))
     ]
-    return Header(names, notes, _joined(rows[:chosen]), body, time, stamped, (stamped, count))
+    return Header(names, notes, _joined(rows[:chosen]), body, time, stamped, (stamped, count), labels)
 
 
 def _cell(row: list[str], place: int) -> str:
@@ -87,20 +89,20 @@ def _is_unit_row(row: list[str], time: int) -> bool:
     return 2 * sum(map(bool, units)) >= len(cells)
 
 
-def _first_data_row(rows: list[list[str]]) -> tuple[int, int, bool, int] | None:
+def _first_data_row(rows: list[list[str]], labels: RowLabels) -> tuple[int, int, bool, int] | None:
     """That row, the column of time, whether it holds stamps, and the number of rows with data."""
     # Twelve cells are enough to find the time, and keep a very wide file quick; it may also stand last.
     stamps = collections.Counter(
         place
         for row in rows
         for place, cell in enumerate(row)
-        if (place < 12 or place >= len(row) - 3) and is_stamp(cell)
+        if (place < 12 or place >= len(row) - 3) and labels.fits(cell)
     )
     numeric_rows = sum(any(map(is_number, row)) for row in rows)
     for time, count in sorted(stamps.items(), key=lambda item: (-item[1], item[0]))[:1]:
-        if 4 * count >= numeric_rows and (run := _run_of_data(rows, time, is_stamp)):
+        if (4 * count >= numeric_rows or labels is not STAMPS) and (run := _run_of_data(rows, time, labels.fits)):
             return run[0], time, True, run[1]
-    for place, row in enumerate(rows):
+    for place, row in enumerate(rows if labels is STAMPS else []):
         for time, name in enumerate(row[:12]):
             below = [_cell(later, time) for later in rows[place + 1 : place + 6]]
             timed = len(name) < 40 and TIME.search(words_of(name)) and sum(map(is_number, below)) >= min(2, len(below))
@@ -134,8 +136,7 @@ def table_under(
     table = Table(
         distinct_names(header.names + padding), columns, header.notes + padding, header.title, separator, encoding
     )
-    time = columns[header.time]
-    dated = are_stamps(time) if header.stamped else np.array(time.str.match(r"\d"))
+    dated = _data_rows(columns, header)
     filled = np.logical_or.reduce([np.asarray(column != "") for column in columns])
     last = len(dated) - 1 - dated[::-1].argmax()
     odd = np.flatnonzero(filled & ~dated)
@@ -151,7 +152,19 @@ def table_under(
             )
     kept = [place for place in range(named) if _cell(header.names, place) or (table.columns[place] != "").any()]
     names, cells, notes = ([items[place] for place in kept] for items in (table.names, table.columns, table.notes))
-    return Table(names, cells, notes, header.title, separator, encoding)
+    return Table(names, cells, notes, header.title, separator, encoding, bool(header.names))
+
+
+def _data_rows(columns: list[pd.Series], header: Header) -> np.ndarray:
+    time = columns[header.time]
+    if header.labels is STAMPS:
+        return are_stamps(time) if header.stamped else np.array(time.str.match(r"\d"))
+    # Other labels are judged by their reader, and only in the rows that it uses.
+    rows = zip(*columns, strict=True)
+    fits = header.labels.fits
+    return np.array(
+        [not _COMMENT.match(row[0]) and (fits(row[header.time]) or any(map(is_number, row))) for row in rows]
+    )
 
 
 def _check_odd_row(row: list[str], header: Header, where: str, in_footer: bool) -> None:

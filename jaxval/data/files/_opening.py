@@ -9,6 +9,7 @@ import lzma
 import re
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from jaxval.data._session import once, reading
 from jaxval.data._words import matches
 from jaxval.data.files._delimited import table_of_text
 from jaxval.data.files._header import NoTableError
+from jaxval.data.files._labels import STAMPS, RowLabels
 from jaxval.data.files._table import Table, check_rows, listed, table_of_frame
 
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
@@ -43,8 +45,9 @@ def files_named(names: Path | list[Path]) -> list[Path]:
     return list(dict.fromkeys(files))
 
 
-def open_table(path: Path, sheet: str | None = None) -> Table:
-    return once((path, sheet), lambda: _table(file_content(path), sheet))
+def open_tables(path: Path, sheet: str | None = None, labels: RowLabels = STAMPS) -> dict[str, Table]:
+    """Every table in a file, by the name of its sheet or of its file in an archive. A lone table has no name."""
+    return once((path, sheet, labels), lambda: _tables(file_content(path), sheet, labels))
 
 
 def file_content(path: Path) -> bytes:
@@ -79,23 +82,23 @@ def _within_limit(file: Any) -> bytes:
     return content.getvalue()
 
 
-def _table(content: bytes, sheet: str | None, layers: int = 0) -> Table:
+def _tables(content: bytes, sheet: str | None, labels: RowLabels, layers: int = 0) -> dict[str, Table]:
     if layers > _MOST_LAYERS:
         raise InputError("it is an archive of archives. Unpack it first.")
     try:
         for magic, opener in _COMPRESSED.items():
             if content.startswith(magic):
-                return _table(_within_limit(opener(io.BytesIO(content))), sheet, layers + 1)
+                return _tables(_within_limit(opener(io.BytesIO(content))), sheet, labels, layers + 1)
         if content.startswith(b"PK\x03\x04"):
-            return _from_zip(content, sheet, layers)
+            return _from_zip(content, sheet, labels, layers)
     except _DAMAGED as error:
         raise InputError(f"it cannot be unpacked ({error}). Download it again.") from None
     if content.startswith(_OLD_EXCEL):
-        return _from_workbook(content, sheet)
-    return _from_parquet(content) if content.startswith(b"PAR1") else table_of_text(content)
+        return _from_workbook(content, sheet, labels)
+    return {"": _from_parquet(content) if content.startswith(b"PAR1") else table_of_text(content, labels)}
 
 
-def _from_zip(content: bytes, sheet: str | None, layers: int) -> Table:
+def _from_zip(content: bytes, sheet: str | None, labels: RowLabels, layers: int) -> dict[str, Table]:
     archive = zipfile.ZipFile(io.BytesIO(content))
     _check_size(sum(member.file_size for member in archive.infolist()))
     names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
@@ -103,11 +106,12 @@ def _from_zip(content: bytes, sheet: str | None, layers: int) -> Table:
         for name in names:
             if name.startswith("xl/worksheets/") and name.endswith(".xml"):
                 _check_extent(archive.open(name).read(4096))
-        return _from_workbook(content, sheet)
+        return _from_workbook(content, sheet, labels)
     # The Deutscher Wetterdienst packs its data with a dozen tables of metadata.
     products = [name for name in names if name.startswith("produkt_")]
-    readers = {name: lambda name=name: _table(archive.read(name), None, layers + 1) for name in products or names}
-    return _only_table(readers, sheet, "file")
+    return _members(
+        products or names, lambda name: _tables(archive.read(name), None, labels, layers + 1), sheet, "file"
+    )
 
 
 def _check_extent(sheet_head: bytes) -> None:
@@ -119,40 +123,43 @@ def _check_extent(sheet_head: bytes) -> None:
             raise InputError(f"a sheet reaches to cell {cell}, which is beyond the limit on size. Save it as CSV.")
 
 
-def _from_workbook(content: bytes, sheet: str | None) -> Table:
+def _from_workbook(content: bytes, sheet: str | None, labels: RowLabels) -> dict[str, Table]:
     from python_calamine import CalamineError, CalamineWorkbook
 
     from jaxval.data.files._sheets import table_of_sheet
 
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        readers = {name: lambda name=name: table_of_sheet(book.get_sheet_by_name(name)) for name in book.sheet_names}
-        return _only_table(readers, sheet, "sheet")
+        return _members(
+            book.sheet_names, lambda name: {"": table_of_sheet(book.get_sheet_by_name(name), labels)}, sheet, "sheet"
+        )
     except CalamineError as error:
         raise InputError(f"the workbook cannot be read ({error}). Save it again, without a password.") from None
 
 
-def _only_table(readers: dict[str, Any], wanted: str | None, noun: str) -> Table:
-    names = list(readers)
+def _members(
+    names: list[str], read: Callable[[str], dict[str, Table]], wanted: str | None, noun: str
+) -> dict[str, Table]:
+    """The tables of the sheet or file that is `wanted`, or else of all that have any."""
     if wanted is not None:
-        if len(found := matches(wanted, names)) != 1:
+        if len(places := matches(wanted, names)) != 1:
             raise InputError(f"it has no {noun} {wanted!r}. Set `sheet` to one of {listed(names)}.")
-        return readers[names[found[0]]]()
+        return read(names[places[0]])
     if len(names) == 1:
-        return readers[names[0]]()
-    tables = {}
-    for name, read in readers.items():
+        return read(names[0])
+    tables: dict[str, Table] = {}
+    problem = "it is empty. Download it again."
+    for name in names:
         try:
-            tables[name] = read()
-        except NoTableError:
-            continue
+            tables |= {f"{name}/{inner}" if inner else name: table for inner, table in read(name).items()}
+        except NoTableError as error:
+            problem = f"no {noun} in it holds data. In {name!r}, {error}"
         except InputError as error:
             raise InputError(f"{noun} {name!r}: {error} Or set `sheet` to another.") from None
+        check_rows(sum(map(len, tables.values())))
     if not tables:
-        raise NoTableError(f"no {noun} in it holds time stamps and numbers. Give a file that does.")
-    if len(tables) > 1:
-        raise InputError(f"several {noun}s hold data: {listed(list(tables))}. Set `sheet` to one of them.")
-    return next(iter(tables.values()))
+        raise NoTableError(problem)
+    return tables
 
 
 def _from_parquet(content: bytes) -> Table:

@@ -6,14 +6,15 @@ from typing import Any
 import pandas as pd
 
 from jaxval.data.files._header import HEAD_ROWS, NoTableError, find_header, table_under
+from jaxval.data.files._labels import RowLabels
 from jaxval.data.files._table import Table
 
 
-def table_of_sheet(sheet: Any) -> Table:
+def table_of_sheet(sheet: Any, labels: RowLabels) -> Table:
     rows = sheet.to_python(skip_empty_area=False)
-    header = find_header([[cell_text(cell) for cell in row] for row in rows[:HEAD_ROWS]])
+    header = find_header([[cell_text(cell) for cell in row] for row in rows[:HEAD_ROWS]], labels)
     if header is None:
-        raise NoTableError("no rows with a time stamp and a number were found. Set `sheet` to one that has them.")
+        raise NoTableError(labels.absent)
     numbers = pd.RangeIndex(header.body + 1, len(rows) + 1)
     body = zip(*rows[header.body :], strict=True)
     return table_under(header, [pd.Series(map(cell_text, cells), numbers, dtype="str") for cells in body])

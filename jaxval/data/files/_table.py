@@ -28,6 +28,7 @@ class Table:
     title: str = ""
     separator: str | None = None
     encoding: str | None = None
+    has_header: bool = True
     _remembered: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:

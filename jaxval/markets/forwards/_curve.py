@@ -13,17 +13,21 @@ from jaxtyping import Bool, Float
 
 from jaxval._errors import InputError, warn
 from jaxval.markets._delivery_days import DeliveryDays
+from jaxval.markets.forwards._peak_hours import peak_hours_on
+from jaxval.markets.forwards._periods import DeliveryPeriod
 from jaxval.processes._anchored import Adjustment
 
 # Quotes agree if they differ by no more than two ticks, or this share: rounding, and the hour of a clock change.
 _TICKS, _SHARE = 0.02, 2e-4
 _NEGLIGIBLE = 1e-9
 _MOST_NAMED = 6
+# Quotes are far from the model when they move its prices by more than this share, on average over the horizon.
+_FAR = 0.3
 
 
 class Quote(NamedTuple):
     key: str
-    period: pd.Period
+    period: DeliveryPeriod | pd.Period
     peak: bool
     price: float
 
@@ -44,12 +48,19 @@ def fit_curve(
     expected: Float[np.ndarray, "day *hour"],
     dates: pd.DatetimeIndex,
     days: DeliveryDays | None,
-    peak_hours: tuple[int, int],
-    kind: str | None,
+    peak_hours: tuple[int, int] | None = None,
+    kind: str | None = None,
+    *,
+    warn_if_far: bool = True,
 ) -> Curve:
-    """`days` gives the hours of an hourly price, and is None for a daily one."""
+    """`days` gives the hours of an hourly price, and is None for a daily one. With no `peak_hours`, its clock decides.
+
+    A market whose level is meant to come from the quotes, not from its history, switches off `warn_if_far`.
+    """
     from scipy.linalg import null_space
 
+    quoted_peak = any(quote.peak for quote in quotes)
+    peak_hours = (0, 0) if days is None else peak_hours_on(days.hours, peak_hours, quoted_peak)
     hours = None if days is None else _block_hours(days, peak_hours)
     counts = np.ones((len(dates), 1)) if hours is None else hours.sum(axis=-1)
     sums = expected[:, None] if hours is None else (hours * expected[:, None]).sum(axis=-1)
@@ -74,18 +85,27 @@ def fit_curve(
         return np.where(np.abs(found) > _NEGLIGIBLE, found, 0).reshape(*counts.shape, -1)
 
     scale = kind == "proportional" or (kind is None and hours is None)
-    scaled = response(sums) if scale and (sums[counts > 0] > 0).all() else None
+    # Asked for, scaling needs only that whole quoted stretches have positive means; single blocks may be negative.
+    scalable = (np.linalg.eigvalsh((rows * sums.ravel()) @ rows.T) > 0) if kind else (sums[counts > 0] > 0)
+    scaled = response(sums) if scale and scalable.all() else None
     proportional = scaled is not None and bool((scaled @ (prices - model_quotes) > -1).all())
     name = quotes[0].key.rpartition(".")[0].removesuffix("_peak")
-    if kind == "proportional" and not proportional:
+    if kind == "proportional" and not proportional and (prices <= 0).any():
         raise InputError(
-            f"{name}: these quotes, or the model's own expected prices, are zero or negative in some period, "
-            'so prices cannot be scaled onto them. Set forwards.adjustment = "additive".'
+            f"{name}: some of these quotes are zero or negative, so prices cannot be scaled onto them. "
+            'Set forwards.adjustment = "additive".'
         )
     if scale and not proportional:
-        warn(f"{name}: prices are shifted onto the quotes, not scaled, since some are expected to be zero or negative.")
+        warn(
+            f"{name}: prices are shifted onto the quotes, not scaled, since over some period the model expects, "
+            "or the quotes imply, a mean that is zero or negative."
+        )
     moves = scaled if scaled is not None and proportional else response(counts)
     _announce(name, quotes, used, moves, dates)
+    if warn_if_far:
+        _doubt_level(
+            name, sums, (moves @ (prices - model_quotes)) * (sums if proportional else counts), counts, proportional
+        )
     adjustment = Adjustment(prices, model_quotes, moves, hours, proportional)
     return Curve(quotes, adjustment, weights, totals * (24 if hours is None else 1))
 
@@ -156,6 +176,24 @@ def _announce(name: str, quotes: list[Quote], used: np.ndarray, response: np.nda
             f"{name}: no quote covers {len(unquoted):,} of the {len(dates):,} days, first {unquoted[0]:%Y-%m-%d}. "
             "They keep the model's own prices and are not hedged."
         )
+
+
+def _doubt_level(name: str, sums: np.ndarray, changes: np.ndarray, counts: np.ndarray, proportional: bool) -> None:
+    """`sums` are the expected prices of each block, summed over its `counts`, and `changes` what the quotes add."""
+    if np.abs(changes).sum() <= _FAR * np.abs(sums).sum():
+        return
+    effect = (
+        "Prices are scaled, so spreads and volatility follow the level in proportion, which a market need not do"
+        if proportional
+        else "Prices are shifted, so spreads and volatility stay as they were and do not grow or shrink with the level"
+    )
+    other = "additive" if proportional else "proportional"
+    before, after, move = (total.sum() / counts.sum() for total in (sums, sums + changes, np.abs(changes)))
+    warn(
+        f"{name}: the quotes lie far from the prices that the model expects from its history. They move prices by "
+        f"{move:.1f} on average, and the mean from {before:.1f} to {after:.1f}. {effect}. The value of flexibility may "
+        f'be far off: compare forwards.adjustment = "{other}", or fit the model to a period with prices like these.'
+    )
 
 
 def _named(quotes: list[Quote]) -> str:

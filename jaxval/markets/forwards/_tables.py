@@ -9,18 +9,20 @@ from typing import Annotated, Any, Literal, Self
 import pandas as pd
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
-from jaxval._errors import InputError
+from jaxval._errors import InputError, warn
 from jaxval._schema import Section, validate
+from jaxval.data._conversion import conversion, note_currency
+from jaxval.data._read import speaking_of
 from jaxval.markets.forwards._periods import period_named
-from jaxval.markets.forwards._quote_file import QuoteFile, read_quotes
+from jaxval.markets.forwards._quote_file import QuoteSource, read_quotes
 
 PEAK = "_peak"
 _MAX_QUOTES = 2000
-_OF_FILE = tuple(QuoteFile.model_fields)
+_OF_SOURCE = tuple(QuoteSource.model_fields)
 
 
-def _of_file(table: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: table[key] for key in _OF_FILE if key in table}
+def _of_source(table: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: table[key] for key in _OF_SOURCE if key in table}
 
 
 def _check_quotes(table: Any, info: ValidationInfo) -> Any:
@@ -28,18 +30,38 @@ def _check_quotes(table: Any, info: ValidationInfo) -> Any:
         raise ValueError('must be a table such as { 2025 = 80.0, 2025-Q1 = 95.0 } or { file = "quotes.csv" }.')
     quotes = {str(name): price for name, price in table.items()}
     for name, price in quotes.items():
-        if name not in _OF_FILE:
+        if name not in _OF_SOURCE:
             period_named(name)
             if isinstance(price, bool) or not isinstance(price, numbers.Real) or not math.isfinite(price):
                 raise ValueError(f"the quote for {name} must be a number, but is {price!r:.40}.")
             quotes[name] = float(price)
-    if of_file := _of_file(quotes):
-        source = validate(QuoteFile, of_file, (info.context or {}).get("folder", Path()))
+    if of_source := _of_source(quotes):
+        source = validate(QuoteSource, of_source, (info.context or {}).get("folder", Path()))
         quotes |= source.model_dump(exclude_unset=True)
     return quotes
 
 
-# Prices by delivery period, and perhaps the keys of a `QuoteFile` that holds more of them.
+def _written_out(name: str, table: Mapping[str, Any]) -> dict[str, float]:
+    source = QuoteSource(**_of_source(table))
+    in_file, file_factor = read_quotes(source.file, source, name) if source.file else ({}, 1.0)
+    if not (own := {period: price for period, price in table.items() if period not in _OF_SOURCE}):
+        if not in_file:
+            raise InputError(f"forwards.{name}: there is no quote. Add some, or a `file`, or remove the table.")
+        return in_file
+    with speaking_of(f"forwards.{name}"):
+        factor = conversion(None, source.unit, source.scale, "price").factor * source.scale
+        if in_file and file_factor != factor:
+            warn("the quotes beside `file` were not converted from the file's unit. If they are in it too, set `unit`.")
+        if factor != 1:
+            warn(f"the quotes were multiplied by {factor:g}. Their deltas are slopes to these converted prices.")
+    if not in_file:
+        note_currency(f"forwards.{name}", source.unit, source.scale)
+    replaced = set(map(period_named, own))
+    kept = {period: price for period, price in in_file.items() if period_named(period) not in replaced}
+    return kept | {period: price * factor for period, price in own.items()}
+
+
+# Prices by delivery period, and perhaps the keys of a `QuoteSource`: their unit, or a file that holds more of them.
 Quotes = Annotated[dict[str, Any], BeforeValidator(_check_quotes)]
 
 
@@ -47,18 +69,20 @@ class ForwardsSection(Section):
     """Today's forward prices, onto which the model's expected prices are moved."""
 
     power: Quotes | None = None
-    """Base-load prices per MWh by period, as in { 2025 = 80.0, 2025-Q1 = 95.0, 2025-04 = 70.0, 2025-04-05 = 61.5 },
-    or { file = "quotes.csv", column = "base" }. A quote beside `file` replaces the file's."""
+    """Base-load prices per MWh by period, as in { 2025 = 80.0, 2025-Q1 = 95.0, 2025-04 = 70.0, Win-25 = 91.5 },
+    or { file = "quotes.csv", column = "base" }. A quote beside `file` replaces the file's. `unit` and `scale` convert
+    the quotes as they do a series."""
     power_peak: Quotes | None = None
     """The same for peak hours. Only an hourly model has them."""
-    peak_hours: tuple[Annotated[int, Field(ge=0, le=23)], Annotated[int, Field(ge=1, le=24)]] = (8, 20)
-    """The local hours at which the peak begins and ends, Monday to Friday."""
+    peak_hours: tuple[Annotated[int, Field(ge=0, le=23)], Annotated[int, Field(ge=1, le=24)]] | None = None
+    """The local hours at which the peak begins and ends, Monday to Friday. By default those of the market on
+    the clock of data.timezone, such as [8, 20] in Berlin and [7, 19] in London."""
     adjustment: Literal["additive", "proportional"] | None = None
     """Whether prices are shifted or scaled. By default daily prices are scaled, if that keeps their sign."""
 
     @model_validator(mode="after")
     def _check_table(self) -> Self:
-        if self.peak_hours[0] >= self.peak_hours[1]:
+        if self.peak_hours and self.peak_hours[0] >= self.peak_hours[1]:
             raise ValueError(f"peak_hours must begin before they end, as in [8, 20], but are {list(self.peak_hours)}.")
         if not self.tables:
             raise ValueError("there is no quote. Add some, as in power = { 2025 = 80.0 }, or remove the table.")
@@ -69,15 +93,10 @@ class ForwardsSection(Section):
         return {name: table for name, table in self if isinstance(table, dict) and table}
 
     def loaded(self) -> Self:
-        """The same table with every file's quotes written out."""
+        """The same table with every file's quotes written out, and all per MWh or tonne."""
         tables = {}
         for name, table in self.tables.items():
-            own = {period: price for period, price in table.items() if period not in _OF_FILE}
-            read = read_quotes(QuoteFile(**_of_file(table)), name) if "file" in table else {}
-            replaced = set(map(period_named, own))
-            tables[name] = {
-                period: price for period, price in read.items() if period_named(period) not in replaced
-            } | own
+            tables[name] = _written_out(name, table)
             if len(tables[name]) > _MAX_QUOTES:
                 raise InputError(
                     f"forwards.{name}: {len(tables[name]):,} quotes are more than the limit of {_MAX_QUOTES:,}. "

@@ -12,7 +12,8 @@ from jaxval.engine._sampling import Sampling
 from jaxval.engine._simulate import simulate
 from jaxval.markets._delivery_days import DeliveryDays
 from jaxval.markets.forwards._anchoring import anchor
-from jaxval.markets.forwards._periods import period_named, spelt
+from jaxval.markets.forwards._curve import Quote, fit_curve
+from jaxval.markets.forwards._periods import period_named
 from jaxval.markets.forwards._tables import FuelForwardsSection
 from jaxval.processes._process import Process
 
@@ -106,69 +107,70 @@ def test_bad_quotes(tables, message):
         moved(**tables)
 
 
-def test_spellings():
-    usual = {"Cal-25": "2025", "Q2 2025": "2025-Q2", "2025Q2": "2025-Q2", "Apr-25": "2025-04", "2025-W01": "2025-W01"}
-    usual |= dict.fromkeys(["14/04/2025", "4/14/2025", "14-Apr-25", "April 14, 2025"], "2025-04-14")
-    usual |= {"09/2025": "2025-09", "Sept-25": "2025-09"}
-    assert {name: spelt(period_named(name)) for name in usual} == usual
-
-
-def test_files(tmp_path):
-    def loaded(**tables):
-        return validate(FuelForwardsSection, tables, tmp_path).loaded().tables
-
-    (tmp_path / "q.csv").write_text("# settled\nProduct;Base;Gas\nQ1-24;81,5;\n\n05.04.2024;-3,25;30,1\n")
-    tables = loaded(power={"file": "q.csv", "column": "base", "Q1-24": 80}, gas={"file": "q.csv"})
-    assert tables == {"power": {"Q1-24": 80, "2024-04-05": -3.25}, "gas": {"2024-04-05": 30.1}}
-    with pytest.raises(InputError, match="Name it by `column`"):
-        loaded(power={"file": "q.csv"})
-    pd.DataFrame({"period": [2025, pd.Timestamp("2024-04-05")], "x": [1.125, 3]}).to_excel(
-        tmp_path / "q.xlsx", index=False
-    )
-    assert loaded(power={"file": "q.xlsx"}) == {"power": {"2025": 1.125, "2024-04-05": 3}}
-    (tmp_path / "bad.csv").write_text("period,power\n2025,80\nwinter,90\n")
-    with pytest.raises(InputError, match=r"bad\.csv: line 3: 'winter'"):
-        loaded(power={"file": "bad.csv"})
-
-
-def read(folder, text, **keys):
-    (folder / "q.csv").write_text(text)
-    return validate(FuelForwardsSection, {"gas": {"file": "q.csv"} | keys}, folder).loaded().gas
-
-
-@pytest.mark.parametrize(
-    ("text", "keys"),
-    [
-        ("sep=;\nperiod;gas\n2025;31,25\n2025-Q1;33\n", {}),
-        ("Settled,2024-11-04,\n\nperiod,power,gas\n,EUR/MWh,EUR/MWh\n2025,80,31.25\n2025-Q1,90,33\nSource: EEX\n", {}),
-        ("Details,Values,\nperiod,base,TTF\n2025,80,31.25\n2025-Q1,90,33\n", {"column": "TTF"}),
-        ("traded,period,price\n2024-11-04,Cal-25,31.25\n2024-11-04,Q1-25,33\n", {}),
-        (",0\n2025,31.25\n2025Q1,33\n", {}),
-        ("period;gas\n2025;31.250\n2025-Q1;33.000\n", {"decimal": "."}),
-    ],
-)
-def test_layouts_of_a_file(tmp_path, text, keys):
-    assert read(tmp_path, text, **keys) == {"2025": 31.25, "2025-Q1": 33}
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("period,gas\n2025-04-01,30\n2025-05-01,31\n", "starts of longer periods"),
-        ("start,end,gas\n2025-04-07,2025-04-13,30\n2025-04-14,2025-04-20,31\n", "both hold days"),
-        ("period,gas\nwinter,35\n2025,30\n", "line 2: 'winter'"),
-        ("period,gas\n2025,30,5\n", "more cells than the header"),
-        ("2025,30\n2026,31\n", "no header"),
-        ("", "no line has"),
-    ],
-)
-def test_a_file_that_could_be_misread_is_refused(tmp_path, text, message):
-    with pytest.raises(InputError, match=message):
-        read(tmp_path, text)
-
-
-def test_a_marked_price_and_a_lone_first_of_a_month_are_announced(tmp_path):
+def fitted(prices, zone="Europe/Berlin", shape=None, **settings):
+    """January's hourly prices moved onto quotes, with the warnings. A key that ends in "peak" quotes the peak."""
+    hours = pd.date_range("2024-01-01", "2024-01-31 23:00", freq="h", tz=zone)
+    days, expected = DeliveryDays(hours), np.full(len(hours), 50.0) if shape is None else shape(hours)
+    quotes = [
+        Quote(f"forwards.power.{name}", period_named(name.removesuffix(" peak")), name.endswith("peak"), price)
+        for name, price in prices.items()
+    ]
     with collect_warnings() as warnings:
-        quotes = read(tmp_path, "period,gas\n2025,#VALUE!\n2026,closed\n2027,\n2025-04-01,30\n", missing=["closed"])
-    assert quotes == {"2025-04-01": 30}
-    assert "missing for '2025', '2026', so" in warnings[0] and "read as a single day" in warnings[1]
+        change = fit_curve(quotes, days.padded(expected), days.dates, days, **settings).adjustment
+    sizes = ((change.response @ (change.quotes - change.model_quotes))[..., None] * change.hours).sum(axis=1)
+    return pd.Series(change.apply(expected, sizes[days.real]), hours), " ".join(warnings)
+
+
+@pytest.mark.parametrize(
+    ("zone", "given_hours", "hours", "warning"),
+    [
+        ("Europe/Berlin", None, (8, 20), ""),
+        ("Europe/London", None, (7, 19), ""),
+        ("Europe/London", (8, 20), (8, 20), ""),
+        ("America/Chicago", None, (6, 22), "holidays"),
+        ("Asia/Kolkata", None, (8, 20), "a guess"),
+        ("Asia/Kolkata", (18, 23), (18, 23), ""),
+        ("UTC", None, (8, 20), "set data.timezone"),
+        ("UTC", (7, 19), (7, 19), "set data.timezone"),
+    ],
+)
+def test_peak_hours_are_the_markets_own(zone, given_hours, hours, warning):
+    power, warnings = fitted({"2024-01": 50.0, "2024-01 peak": 60.0}, zone, peak_hours=given_hours)
+    assert sorted(set(power.index[power > 55].hour)) == list(range(*hours))
+    assert power[power > 55].to_numpy() == pytest.approx(np.full(23 * (hours[1] - hours[0]), 60))
+    assert warning in warnings if warning else not warnings
+    assert not fitted({"2024-01": 50.0}, zone)[1]
+
+
+def negative_sundays(hours):
+    return np.where(hours.day_of_week == 6, -10.0, 40.0 + hours.hour)
+
+
+def test_positive_quotes_scale_prices_that_are_negative_in_some_blocks():
+    before = fitted({"2024-01": 1.0}, shape=negative_sundays)[0].index
+    expected = negative_sundays(before)
+    power, warnings = fitted({"2024-01": 2 * expected.mean()}, shape=negative_sundays, kind="proportional")
+    assert power.to_numpy() == pytest.approx(2 * expected)
+    assert "Prices are scaled" in warnings
+
+
+def test_a_positive_quote_for_a_negative_day_is_met_by_a_shift_and_says_so():
+    power, warnings = fitted({"2024-01": 45.0, "2024-01-07": 5.0}, shape=negative_sundays, kind="proportional")
+    assert [power.mean(), power["2024-01-07"].mean()] == pytest.approx([45, 5])
+    assert "shifted onto the quotes, not scaled" in warnings
+
+
+def test_quotes_far_from_the_model_are_announced():
+    assert "from 50.0 to 100.0. Prices are shifted" in fitted({"2024-01": 100.0})[1]
+    assert "from 50.0 to 25.0" in fitted({"2024-01": 25.0})[1]
+    assert not fitted({"2024-01": 60.0})[1]
+    assert not fitted({"2024-01": 100.0}, warn_if_far=False)[1]
+
+
+def test_seasons_and_a_gas_year_are_met_under_their_own_keys():
+    _, gas, _, market = moved(gas={"Winter 23/24": 36.0, "Sum-24": 27.0})
+    assert [gas[:"2024-03"].mean(), gas["2024-04":].mean()] == pytest.approx([36, 27])
+    assert [quote.key for quote in market.curves["gas"].quotes] == ["forwards.gas.Winter 23/24", "forwards.gas.Sum-24"]
+    assert list(market.curves["gas"].hours) == [183 * 24, 183 * 24]
+    _, gas, _, _ = moved(gas={"GY-23": 31.0, "Win-23": 36.0})
+    assert gas["2024-04":].mean() == pytest.approx(26)
