@@ -9,6 +9,9 @@ from .assets.plant._plant import Plant as Plant
 from .assets.plant._plant import Start as Start
 from .calibration._calibrate import calibrate as calibrate
 from .calibration._copula import fit_copula as fit_copula
+from .calibration.factors._fit import fit_factors as fit_factors
+from .calibration.factors._options import calibrate_factors as calibrate_factors
+from .calibration.factors._periods import period_volatilities as period_volatilities
 from .calibration.vecm._fit import fit_vecm as fit_vecm
 from .cases._result import Result as Result
 from .cases._saved import load_result as load_result
@@ -36,6 +39,7 @@ from .engine._sampling import Sampling as Sampling
 from .engine._simulate import sample_path as sample_path
 from .engine._simulate import simulate as simulate
 from .engine._value import value as value
+from .processes._factors import SeasonalFactors as SeasonalFactors
 from .processes._geometric import GeometricBrownian as GeometricBrownian
 from .processes._process import Process as Process
 from .processes.vecm._bekk import Bekk as Bekk

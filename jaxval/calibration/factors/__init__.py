@@ -1,0 +1,1 @@
+"""The three-factor seasonal model: its fit to history, and its calibration to options."""
