@@ -177,8 +177,7 @@ def _constrain(free: dict[str, Array], problem: _Problem) -> dict[str, Array]:
         is_free, below = problem.is_free[key], np.tril_indices(count, -1)
         rows = jnp.eye(count).at[below].set(2 * free[key] * is_free[below])
         rows = rows / jnp.sqrt((rows**2).sum(axis=1, keepdims=True))
-        # A little of the identity keeps two copies of one series from making the matrix singular.
-        parameters[key] = jnp.where(is_free, 0.9999 * rows @ rows.T, problem.centres[key])
+        parameters[key] = jnp.where(is_free, rows @ rows.T, problem.centres[key])
     return parameters
 
 

@@ -14,6 +14,8 @@ DAY = 1 / 365
 # Before the first price: the level is unknown, and winter may differ from summer by some 30%.
 _LEVEL_VARIANCE = 25.0
 _SEASON_VARIANCE = 0.1
+# The variance of a log price's rounding. It also keeps the likelihood of two copies of one series finite.
+_ROUNDING = 1e-8
 
 
 class LogPrices(NamedTuple):
@@ -51,11 +53,12 @@ def daily_log_densities(parameters: dict[str, Array], prices: LogPrices) -> Floa
                 return rows[i] + rows[count + i] + day.season * rows[2 * count + i]
 
             with_state = price_of(variance)
-            spread, surprise = price_of(with_state) + 1e-10, day.values[i] - price_of(mean)
+            spread, surprise = price_of(with_state) + _ROUNDING, day.values[i] - price_of(mean)
             weight = day.observed[i] / spread
             mean = mean + with_state * weight * surprise
             variance = variance - jnp.outer(with_state, with_state) * weight
             log_density -= (day.observed[i] * jnp.log(2 * np.pi * spread) + weight * surprise**2) / 2
         return (mean, variance), log_density
 
-    return jax.lax.scan(update, (jnp.zeros(3 * count), first), prices)[1]
+    # Repeating a day's arithmetic for the gradient takes half the time of storing it.
+    return jax.lax.scan(jax.checkpoint(update, prevent_cse=False), (jnp.zeros(3 * count), first), prices)[1]
