@@ -11,7 +11,7 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from jaxval._errors import InputError, warn
-from jaxval._fusion import cholesky
+from jaxval._fusion import cholesky, scalars
 from jaxval.calibration._arguments import finite_numbers, require_known
 from jaxval.calibration._likelihood import flatten, maximum_likelihood, unflatten
 from jaxval.calibration.factors._kalman import LogPrices, daily_log_densities
@@ -189,5 +189,6 @@ def _log_posterior(parameters: dict[str, Array], problem: _Problem) -> Array:
         ratio = jnp.where(free, parameters[key], 1.0) / jnp.where(free, problem.centres[key], 1.0)
         prior -= (jnp.log(ratio) ** 2).sum() / (2 * width**2)
     for key in CORRELATIONS:
-        prior += jnp.log1p(-(jnp.where(problem.is_free[key], parameters[key], 0.0) ** 2)).sum() / 2
+        # The log determinant, which keeps the matrix from becoming singular.
+        prior += 2 * sum(jnp.log(row[-1]) for row in cholesky(scalars(parameters[key])))
     return jnp.append(daily_log_densities(parameters, problem.prices), prior)

@@ -14,7 +14,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from scipy.special import ndtr
 
 from jaxval._errors import FitError, InputError, warn
-from jaxval._fusion import compiled
 from jaxval._parameters import Numbers
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval.calibration._arguments import as_names, finite_numbers, require_known
@@ -189,7 +188,7 @@ def _model_calls(process: SeasonalFactors, options: _Options) -> Float[Array, " 
     return jnp.where(options.is_daily, (each_day * contracts.shares).sum(axis=1), once)
 
 
-@compiled
+@eqx.filter_jit
 def _loss_and_slope(changes: dict[str, Array], *problem: Any) -> Any:
     return jax.value_and_grad(_loss, has_aux=True)(changes, *problem)
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,6 @@ import pandas as pd
 from jaxtyping import Array, Float, Int
 
 from jaxval._errors import InputError
-from jaxval._fusion import compiled
 from jaxval._parameters import Numbers
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval.calibration._arguments import require_known
@@ -110,7 +110,7 @@ def period_volatilities(process: SeasonalFactors, periods: Mapping[str, Mapping[
     return table
 
 
-@compiled
+@eqx.filter_jit
 def _moments(process: SeasonalFactors, contracts: Deliveries) -> tuple[Array, Array, Array]:
     def variances_until(end: Array) -> Array:
         return jnp.diag(log_covariance(process, contracts._replace(expiry=jnp.minimum(contracts.expiry, end))))
