@@ -7,14 +7,17 @@ import json
 import os
 import re
 import sys
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NoReturn
 
 from jaxval._errors import InputError, collect_warnings
+from jaxval._signals import Stopped, leave, stopping_on_signals
+from jaxval._spelling import printable
 from jaxval._version import __version__
 
-_BAD_INPUT, _OUR_FAULT, _INTERRUPTED, _PIPE_CLOSED = 2, 1, 130, 141
+_BAD_INPUT, _OUR_FAULT, _PIPE_CLOSED = 2, 1, 141
 _READING_OPTIONS = {
     "column": ("NAME", "the column to describe"),
     "timezone": ("ZONE", "the clock of time stamps that name none, such as Europe/Berlin"),
@@ -30,6 +33,17 @@ _READING_OPTIONS = {
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """With no `arguments` this is the whole process: it takes over the signals, and ends without tidying up."""
+    if arguments is not None:
+        return _main(arguments)
+    with stopping_on_signals():
+        try:
+            leave(_main(sys.argv[1:]))
+        except Stopped as stopped:
+            leave(stopped.status)
+
+
+def _main(arguments: Sequence[str]) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
@@ -41,33 +55,33 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if "command" not in options:
         parser.print_help()
         return 0
-    from jaxval.report._terminal import print_to_stderr
-
     status, message = 0, ""
     with collect_warnings() as warnings:
         try:
             options.command(options, warnings)
             sys.stdout.flush()
-        except InputError as error:
-            status, message = _BAD_INPUT, str(error)
-        except KeyboardInterrupt:
-            status, message = _INTERRUPTED, "interrupted."
         except BrokenPipeError:
             # Python flushes once more on leaving, which would fail again.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return _PIPE_CLOSED
-        except Exception as error:
-            if os.environ.get("JAXVAL_DEBUG"):
-                raise
-            status, message = _unforeseen(error)
+        except (Exception, KeyboardInterrupt) as error:
+            status, message = _explained(error)
     for sentence in warnings:
-        print_to_stderr("warning", sentence)
+        print(f"warning: {printable(sentence)}", file=sys.stderr)
     if message:
-        print_to_stderr("error", message)
+        print(f"error: {printable(message)}", file=sys.stderr)
     return status
 
 
-def _unforeseen(error: Exception) -> tuple[int, str]:
+def _explained(error: BaseException) -> tuple[int, str]:
+    """The exit status and the message."""
+    if isinstance(error, InputError):
+        return _BAD_INPUT, str(error)
+    if isinstance(error, KeyboardInterrupt):
+        stopped = error if isinstance(error, Stopped) else Stopped()
+        return stopped.status, str(stopped)
+    if os.environ.get("JAXVAL_DEBUG"):
+        traceback.print_exception(error)
     # XLA has no class of its own for a device that is full.
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
         return _BAD_INPUT, "memory ran out. Use a shorter period, or a smaller valuation.chunk."
@@ -151,25 +165,27 @@ def _run(options: argparse.Namespace, warnings: list[str]) -> None:
     if options.save_paths < 0 or (options.save_paths and not options.out):
         raise InputError("--save-paths needs a positive number, and --out DIR to write the paths to.")
 
-    from jaxval._compilation_cache import use_compilation_cache
+    from jaxval._compilation_cache import use_cache
     from jaxval._progress import report_progress
     from jaxval.cases._saved import as_json, result_document
     from jaxval.engine._devices import use_all_cores
-    from jaxval.report._save import check_writable, save
-    from jaxval.report._terminal import print_summary, showing_progress
+    from jaxval.report._progress_display import showing_progress
     from jaxval.studies._run import run
 
     use_all_cores()
-    use_compilation_cache()
     with _stdout_kept_clean(), contextlib.ExitStack() as stack:
+        if use_cache():
+            stack.callback(use_cache, "off")
         leads = True
         if options.distributed:
             from jaxval.engine._distributed import joined
 
-            leads = stack.enter_context(joined(*cluster))
+            leads = stack.enter_context(joined(*cluster, explain=_explained))
         if leads:
             stack.enter_context(showing_progress())
             if options.out:
+                from jaxval.report._save import check_writable, save
+
                 check_writable(options.out.expanduser())
         result = run(options.case, settings)
         if not leads:
@@ -181,6 +197,8 @@ def _run(options: argparse.Namespace, warnings: list[str]) -> None:
     if options.json:
         sys.stdout.write(as_json(result_document(result)))
     else:
+        from jaxval.report._terminal import print_summary
+
         print_summary(result)
     if options.out:
         sys.stdout.flush()

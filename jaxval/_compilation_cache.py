@@ -1,33 +1,112 @@
-"""Compiled programs kept between runs of the command."""
+"""Compiled programs kept on disk between runs."""
 
 import contextlib
+import hashlib
 import os
 import stat
 import sys
-import warnings
+import tempfile
+import threading
+from collections.abc import Iterator
 from pathlib import Path
 
 from jaxval._errors import warn
 
 MAX_CACHE_BYTES = 512 * 1024**2
+_CHECKSUM_BYTES = 32
 
 
-def use_compilation_cache() -> None:
+class Store:
+    """Bytes by key. An entry is written whole or not at all, and one that fails its checksum counts as absent."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path = folder
+        self._thread = threading.local()
+
+    def get(self, key: str) -> bytes | None:
+        if getattr(self._thread, "bypassed", False):
+            return None
+        file = self._path / f"{key}-cache"
+        try:
+            content = file.read_bytes()
+            # Trimming goes by this time, and many disks do not record reading.
+            os.utime(file)
+        except OSError:
+            return None
+        checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+        return payload if checksum == _checksum(key, payload) else None
+
+    def put(self, key: str, payload: bytes) -> None:
+        if getattr(self._thread, "bypassed", False):
+            return
+        # A full disk costs only the time to compile again.
+        with contextlib.suppress(OSError):
+            handle, name = tempfile.mkstemp(suffix="-cache", dir=self._path)
+            try:
+                with os.fdopen(handle, "wb") as file:
+                    file.write(_checksum(key, payload) + payload)
+                Path(name).replace(self._path / f"{key}-cache")
+            finally:
+                Path(name).unlink(missing_ok=True)
+
+    @contextlib.contextmanager
+    def bypassed(self) -> Iterator[None]:
+        """Within this block and this thread, nothing is found or kept."""
+        self._thread.bypassed = True
+        try:
+            yield
+        finally:
+            self._thread.bypassed = False
+
+
+def _checksum(key: str, payload: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + payload).digest()
+
+
+_store: Store | None = None
+
+
+def current_store() -> Store | None:
+    return _store
+
+
+def use_cache(folder: str | Path | None = None) -> Path | None:
+    """Keep compiled programs on disk, as the command does, so that a later session need not make them again.
+
+    jaxval's own programs are then neither traced nor compiled again. One that holds a class or a function of yours
+    is traced, since its code may have changed, and is spared the compiling. If JAX has been given a cache of its own,
+    as by `JAX_COMPILATION_CACHE_DIR`, this does nothing.
+
+    Args:
+        folder: Where to keep them. By default `JAXVAL_CACHE_DIR`, or else the user's cache. "off" stops keeping them.
+
+    Returns:
+        The folder that holds the programs, or None if there is none.
+
+    Example:
+        >>> folder = jaxval.use_cache()
+    """
+    global _store
     import jax
 
-    if os.environ.get("JAX_COMPILATION_CACHE_DIR") or not (folder := prepare_cache()):
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    # A study compiles many small programs, which together take longer than its simulation.
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
-    # An entry that cannot be read or written is compiled afresh, which changes no result.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    # JAX's own store never replaces a damaged entry, and it has no public way to be given another.
+    from jax._src import compilation_cache
+
+    if jax.config.jax_compilation_cache_dir:
+        return None
+    prepared = prepare_cache(folder)
+    _store = prepared and Store(prepared)
+    compilation_cache._cache = _store  # type: ignore[assignment]
+    if prepared:
+        # A study compiles many small programs, which together take longer than its simulation.
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
+    return prepared
 
 
-def prepare_cache() -> Path | None:
+def prepare_cache(place: str | Path | None = None) -> Path | None:
     """The cache's folder, made and trimmed, or None where there can be none."""
-    chosen = os.environ.get("JAXVAL_CACHE_DIR")
+    chosen = os.environ.get("JAXVAL_CACHE_DIR") if place is None else str(place)
     if chosen is not None and chosen.strip().lower() in ("", "off"):
         return None
     try:

@@ -1,12 +1,13 @@
 """Control over how XLA groups a step's arithmetic into kernels, which decides the speed on a CPU."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import numpy as np
+
+from jaxval._programs import compiled as compiled
+from jaxval._programs import run_compiled as run_compiled
 
 Tree = TypeVar("Tree")
 
@@ -18,32 +19,6 @@ Matrix = Sequence[Sequence[Any]]
 def materialise(tree: Tree) -> Tree:
     """Compute these values once. XLA otherwise repeats their arithmetic in every kernel that uses them."""
     return jax.tree.map(jax.lax.optimization_barrier, tree)
-
-
-def compile_kernel(function: Callable, devices: int = 1) -> Callable:
-    """`jit` for an outermost call, keeping `materialise` in force: JAX 0.10 drops it before fusing on a CPU."""
-    # A loop over very few paths would be compiled as one function, which cannot hold a barrier.
-    passes = ["cse_barrier_expander", "small-while-loop-hoisting"]
-    # With a device on every core, a kernel that is split among threads only waits for them.
-    passes += ["cpu-parallel-task-assigner"] if devices > 1 else []
-    options = {
-        "xla_disable_hlo_passes": ",".join(passes),
-        # Each core has its own device, so reusing buffers gains more than running kernels side by side.
-        "xla_cpu_enable_concurrency_optimized_scheduler": False,
-    }
-    return jax.jit(function, compiler_options=options if jax.default_backend() == "cpu" else None)
-
-
-def run_compiled(function: Callable, *arguments: Any) -> Any:
-    """Call a module-level function through `compile_kernel`. Arrays are traced and all else is compiled in."""
-    arrays, others = eqx.partition(arguments, eqx.is_array)
-    leaves, structure = jax.tree.flatten(others)
-    return _compiled(function, tuple(leaves), structure)(arrays)
-
-
-@functools.lru_cache(maxsize=128)
-def _compiled(function: Callable, leaves: tuple, structure: Any) -> Callable:
-    return compile_kernel(lambda arrays: function(*eqx.combine(arrays, jax.tree.unflatten(structure, leaves))))
 
 
 def scalars(array: Any) -> Any:
@@ -61,10 +36,12 @@ def dot(left: Vector, right: Vector) -> Any:
 
 def cholesky(matrix: Matrix) -> Matrix:
     """The rows of the lower factor, unrolled. Only the lower triangle is read."""
+    # Rounding alone can take a pivot of a barely definite matrix to zero or below. A few last places prevent that.
+    cushion = 1 + 2 * len(matrix) * float(jax.numpy.finfo(jax.numpy.result_type(float)).eps)
     rows: list[list[Any]] = []
     for i in range(len(matrix)):
         row: list[Any] = []
         for j in range(i):
             row.append((matrix[i][j] - dot(row, rows[j])) / rows[j][j])
-        rows.append([*row, jax.numpy.sqrt(matrix[i][i] - dot(row, row))])
+        rows.append([*row, jax.numpy.sqrt(matrix[i][i] * (cushion if row else 1) - dot(row, row))])
     return tuple(tuple(row) for row in rows)

@@ -43,6 +43,16 @@ def require_shape(name: str, value: Any, shape: tuple[int, ...]) -> None:
         raise InputError(f"{name} must have the size {wanted}, but has {found}.")
 
 
+def whole_number(name: str, given: Any, least: int, most: int) -> int:
+    """`given` as an `int`. 1e6 is one; 1.5 and True are not."""
+    if not is_known(given):
+        raise InputError(f"{name} sets the size of arrays, so it cannot be traced. Pass it as a static argument.")
+    number = np.asarray(given).item() if hasattr(given, "dtype") and np.ndim(given) == 0 else given
+    if isinstance(number, bool) or not isinstance(number, int | float) or not least <= number <= most or number % 1:
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, but is {given!r:.80}.")
+    return int(number)
+
+
 def require(holds: Any, message: str) -> None:
     """Raise unless `holds` is true throughout, or is being traced."""
     if is_known(holds) and not np.all(holds):

@@ -1,6 +1,5 @@
 """Copulas by maximum pseudo-likelihood: Eq. 2 of Elberg and Hagspiel (2015)."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -12,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from jaxval._errors import InputError
 from jaxval._precision import working_in
-from jaxval.calibration._arguments import finite_numbers
+from jaxval._programs import compiled
+from jaxval.calibration._ranks import Margin, log_likelihoods, margin_of
 from jaxval.calibration.statistics._long_run import MEMORY_HOURS, long_run_covariance
 from jaxval.distributions._copula_families import FAMILIES, Family, check_copula, copula
 
 _SEARCHED_DEGREES = (1.0, 50.0)
-_FEWEST_PAIRS = 20
 # Samples are padded to a multiple of the longest month, so that all months share their compiled code.
 _BLOCK = 752
 _FLAT_SLOPE = 1e-4
@@ -61,13 +60,26 @@ def fit_copula(
 ) -> CopulaFit:
     """Fit one family to pseudo-observations in time order, holding any parameter that is given.
 
-    `u` and `v` are ranks between 0 and 1, such as `series.rank() / (len(series) + 1)`. A fit that did not converge
-    is returned with `converged` false, so that a ranking of families can pass over it.
+    Args:
+        family: "gaussian", "student-t", "frank", "clayton" or "gumbel".
+        u: Ranks between 0 and 1, such as `series.rank() / (len(series) + 1)`. A value that many share, such as the
+            hours with no output, counts as lying anywhere among the ranks that they take up.
+        v: The same, of the other series.
+        parameter: The family's parameter, if it is not to be fitted.
+        degrees_of_freedom: Likewise, for "student-t".
+
+    Returns:
+        The fit. One that did not converge has `converged` false, so that a ranking of families can pass over it.
+
+    Example:
+        >>> ranks = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 2)).cumsum(axis=1)).rank() / 201
+        >>> fit = jaxval.fit_copula("gaussian", ranks[0], ranks[1])
     """
     from scipy.optimize import minimize
 
     check_copula(family, parameter, degrees_of_freedom)
-    u, v = _checked_ranks("u", u), _checked_ranks("v", v)
+    margins = margin_of("u", u), margin_of("v", v)
+    u, v = (margin.rank for margin in margins)
     if len(u) != len(v):
         raise InputError(f"u and v must be pairs, of the same length, but have {len(u)} and {len(v)} values.")
     kind, to_scale = FAMILIES[family], _SCALES[family][0]
@@ -79,9 +91,9 @@ def fit_copula(
         bounds.append((start[1], start[1]) if degrees_of_freedom else tuple(1 / np.array(_SEARCHED_DEGREES[::-1])))
     low, high = np.transpose(bounds)
     with working_in("float64"):
-        padded = [jnp.asarray(np.pad(ranks, (0, -len(u) % _BLOCK), constant_values=0.5)) for ranks in (u, v)]
+        padded = [margin.padded(-len(u) % _BLOCK) for margin in margins]
 
-        def evaluate(point: np.ndarray, ranks: list[Array] = padded) -> tuple[np.ndarray, np.ndarray, float]:
+        def evaluate(point: np.ndarray, ranks: list[Margin] = padded) -> tuple[np.ndarray, np.ndarray, float]:
             scores, (terms, natural) = _scores(family, point, *ranks)
             return np.asarray(terms)[: len(u)], np.asarray(scores)[: len(u)], float(natural)
 
@@ -96,7 +108,7 @@ def fit_copula(
         # The ranks are estimates too, which adds a term for each margin (Genest, Ghoudi and Rivest 1995).
         pull = scores[:, 0].copy()
         for side, ranks in enumerate((u, v)):
-            moved = [column + _RANK_STEP * (k == side) for k, column in enumerate(padded)]
+            moved = [margin.shifted(_RANK_STEP * (k == side)) for k, margin in enumerate(padded)]
             pull += _mean_above(ranks, (evaluate(point, moved)[1][:, 0] - scores[:, 0]) / _RANK_STEP)
     influence = pull * (nudged - natural) / (scores[:, 0].sum() - nudged_scores[:, 0].sum())
     return CopulaFit(
@@ -110,17 +122,6 @@ def fit_copula(
     )
 
 
-def _checked_ranks(name: str, given: ArrayLike) -> np.ndarray:
-    ranks = finite_numbers(name, given)
-    if ranks.ndim != 1 or len(ranks) < _FEWEST_PAIRS:
-        raise InputError(
-            f"{name} must be one series of at least {_FEWEST_PAIRS} ranks, but has the shape {ranks.shape}."
-        )
-    if not 0 <= ranks.min() < ranks.max() <= 1:
-        raise InputError(f"{name} must be ranks that vary between 0 and 1. Rank the n values, and divide by n + 1.")
-    return ranks
-
-
 def _standard_error(influence: np.ndarray) -> float:
     memory = min(MEMORY_HOURS, len(influence) // 4)
     variance = long_run_covariance((influence - influence.mean())[:, None], memory)[0, 0]
@@ -131,15 +132,15 @@ def _standard_error(influence: np.ndarray) -> float:
 
 def _mean_above(ranks: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """For each observation, the mean of `terms` with those of lower rank set to zero."""
-    falling = np.argsort(-ranks)
-    return np.cumsum(terms[falling])[np.argsort(falling)] / len(terms)
+    _, group = np.unique(-ranks, return_inverse=True)
+    return np.cumsum(np.bincount(group, terms))[group] / len(terms)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _scores(family: Family, point: Array, u: Array, v: Array) -> tuple[Array, tuple[Array, Array]]:
+@compiled
+def _scores(family: Family, point: Array, u: Margin, v: Margin) -> tuple[Array, tuple[Array, Array]]:
     def log_density(point: Array) -> tuple[Array, tuple[Array, Array]]:
         parameter = _SCALES[family][1](point[0])
-        terms = copula(family, parameter, *1 / point[1:]).log_density(u, v)
+        terms = log_likelihoods(copula(family, parameter, *1 / point[1:]), u, v)
         return terms, (terms, parameter)
 
     return jax.jacfwd(log_density, has_aux=True)(point)

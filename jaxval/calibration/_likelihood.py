@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxval._errors import FitError
 from jaxval._precision import to_numpy, to_working, working_in
+from jaxval._programs import compiled
 from jaxval.calibration._optimise import central_differences, minimise, positive_inverse
 
 Parameters = TypeVar("Parameters")
@@ -89,7 +90,7 @@ def maximum_likelihood(
     )
 
 
-@eqx.filter_jit
+@compiled
 def _loss_and_slope(log_density: Callable, constrain: Callable, free: Any, data: Any) -> Any:
     def loss(free: Any) -> tuple[jax.Array, Any]:
         parameters = constrain(free, data)

@@ -5,15 +5,14 @@ Only the objective and its gradient are compiled. The search runs on the host, w
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
-import jax
 import numpy as np
-import optax
+
+from jaxval._programs import compiled
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=30)
-_lbfgs_direction = jax.jit(_LBFGS.update)
 _NEWTON_STEPS = 25
 _LONGEST_STEP = 2.0
 _HANDOVER_SLOPE = 1e-5
@@ -37,7 +36,7 @@ def minimise(objective: Objective, start: np.ndarray, tolerance: float = 1e-9, m
     loss, slope = objective(point)
     if not (np.isfinite(loss) and np.isfinite(slope).all()):
         return Minimum(point, loss, np.eye(point.size), False, 0)
-    memory = _LBFGS.init(point)
+    memory = _lbfgs_memory(point)
     steps = 0
     while steps < max_steps - _NEWTON_STEPS and np.abs(slope).max() > _HANDOVER_SLOPE:
         direction, memory = _lbfgs_direction(slope, memory, point)
@@ -60,6 +59,25 @@ def minimise(objective: Objective, start: np.ndarray, tolerance: float = 1e-9, m
             break
         (point, loss, slope), steps = found, steps + 1
     return Minimum(point, loss, hessian, False, steps)
+
+
+def _lbfgs() -> Any:
+    """Loaded only to be traced. Its state travels as a plain tuple, so a run from the cache never loads it."""
+    import optax
+
+    return optax.scale_by_lbfgs(memory_size=30)
+
+
+@compiled
+def _lbfgs_memory(point: np.ndarray) -> tuple:
+    return tuple(_lbfgs().init(point))
+
+
+@compiled
+def _lbfgs_direction(slope: np.ndarray, memory: tuple, point: np.ndarray) -> tuple[np.ndarray, tuple]:
+    search = _lbfgs()
+    direction, state = search.update(slope, search.init(point)._make(memory), point)
+    return direction, tuple(state)
 
 
 def central_differences(function: Callable[[np.ndarray], np.ndarray], point: np.ndarray) -> np.ndarray:

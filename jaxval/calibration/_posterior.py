@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxval._errors import FitError, warn
 from jaxval._precision import to_numpy, to_working, working_in
+from jaxval._programs import compiled
 from jaxval._progress import report_progress
 from jaxval.calibration._likelihood import flatten
 from jaxval.calibration._optimise import central_differences, minimise, positive_inverse
@@ -163,14 +163,14 @@ def _energy(model: Model, layout: Sites, data: Any, point: jax.Array) -> jax.Arr
     return potential_energy(model, (data,), {}, ravel_pytree(layout)[1](point))
 
 
-@eqx.filter_jit
+@compiled
 def _unconstrain(model: Model, sites: Sites, data: Any) -> jax.Array:
     from numpyro.infer.util import unconstrain_fn
 
     return ravel_pytree(unconstrain_fn(model, (data,), {}, sites))[0]
 
 
-@jax.jit(static_argnums=0)
+@compiled
 def _evaluate(model: Model, layout: Sites, data: Any, point: jax.Array) -> Any:
     from numpyro.infer.util import constrain_fn
 
@@ -178,7 +178,7 @@ def _evaluate(model: Model, layout: Sites, data: Any, point: jax.Array) -> Any:
     return (energy, constrain_fn(model, (data,), {}, ravel_pytree(layout)[1](point), return_deterministic=True)), slope
 
 
-@eqx.filter_jit
+@compiled
 def _run_chain(
     model: Model,
     layout: Sites,

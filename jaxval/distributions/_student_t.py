@@ -14,6 +14,8 @@ from jax.scipy.special import gammaln, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxval._fusion import materialise
+from jaxval._precision import to_working
+from jaxval._programs import compiled
 
 # The polynomials reach to tails of 1e-18, and are held level beyond.
 _REACH = 9.0
@@ -51,9 +53,13 @@ class TabulatedT(eqx.Module):
         return jnp.sqrt(materialise(jnp.expm1(square)) / square) * depth
 
 
-@jax.jit
 def student_t(degrees_of_freedom: ArrayLike) -> TabulatedT:
     """Tabulate the law. Do it once, outside any loop."""
+    return _tabulated(to_working(degrees_of_freedom))
+
+
+@compiled
+def _tabulated(degrees_of_freedom: ArrayLike) -> TabulatedT:
     nu = jnp.asarray(degrees_of_freedom, dtype=float)
     degree = _DEGREES[nu.dtype.name]
     positions = np.polynomial.chebyshev.chebpts1(degree + 1)

@@ -8,6 +8,7 @@ from jaxval._errors import warn
 
 # An accelerator wants many more paths in flight than a core's cache holds.
 _ACCELERATOR_FACTOR = 32
+_FEW_PATHS = 64
 
 
 def use_all_cores() -> None:
@@ -22,6 +23,7 @@ def use_all_cores() -> None:
 
 
 def chunk_size(cpu_chunk: int, paths: int) -> int:
-    """Paths that one device takes at a time. Small runs get a power of two, so that few shapes are compiled."""
-    preferred = cpu_chunk if jax.default_backend() == "cpu" else cpu_chunk * _ACCELERATOR_FACTOR
-    return min(preferred, max(2, 1 << (paths - 1).bit_length() >> 1))
+    """Paths that one device takes at a time. Each size is a program, so only a run of very few paths has its own."""
+    if paths <= _FEW_PATHS:
+        return min(cpu_chunk, 2 if paths <= 4 else _FEW_PATHS // 2)
+    return cpu_chunk if jax.default_backend() == "cpu" else cpu_chunk * _ACCELERATOR_FACTOR

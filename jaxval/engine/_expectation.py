@@ -5,16 +5,26 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxval._estimate import Estimate
+from jaxval._errors import InputError
+from jaxval._estimate import Estimate, warn_if_carried_by_few
+from jaxval._fingerprint import is_ours
+from jaxval._fusion import materialise
+from jaxval.engine._checks import check_measure
+from jaxval.engine._forward import over_paths
 from jaxval.engine._noise import Noise, Stream
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._selection import Greeks, Selection, select
-from jaxval.engine._stream import stream
+from jaxval.engine._stream import stream, stream_sums
+from jaxval.processes._process import Process
 
 # The named figures of one path, from a model (any pytree) and that path's noise.
 Measure = Callable[[Any, Noise], dict[str, jax.Array]]
+
+# The name of an observation that is a bare array.
+_BARE = "the observation"
 
 
 @dataclass(frozen=True)
@@ -68,16 +78,62 @@ def expectation(
     cpu_chunk: int = 1024,
     family: Stream = Stream.VALUE,
 ) -> Expectation:
-    """Average `measure(model, noise)` over paths, in chunks on every device.
+    """Average any function of a path, in chunks on every device.
 
-    `measure` is compiled once for as long as it is the same function, so define it at module level and pass all
-    numbers in `model`. `greeks` chooses parameters and `of` the figures to differentiate; forward mode suits long
-    paths with few parameters. `keep` names the figures whose first paths are returned, for quantiles and pictures.
+    Args:
+        measure: Takes `model` and one path's noise, and returns a dict of figures. It is compiled once for as long as
+            it is the same function, so define it at module level and pass all numbers in `model`.
+        model: Any pytree, such as a process.
+        sampling: How many paths to draw, and how.
+        greeks: True for every real leaf of `model`, or a function that picks some from it and names them.
+        of: The figures to differentiate.
+        mode: "forward" suits long paths with few parameters.
+        keep: The figures whose first paths are returned, for quantiles and pictures.
+        cpu_chunk: The paths that a core takes at a time, unless `sampling` says.
+        family: Which of the seed's independent sets of paths to use. The default is that of `simulate`.
+
+    Returns:
+        `estimates[figure]`, `greeks[figure][parameter]`, and `samples[figure]` with paths on the last axis.
+
+    Example:
+        >>> def call(stock, noise):
+        ...     return {"value": jnp.maximum(jaxval.sample_path(stock, noise, 30)[-1] - 50, 0)}
+        >>> option = jaxval.expectation(call, jaxval.GeometricBrownian(50, 0, 0.3), jaxval.Sampling(), greeks=True)
+        >>> delta = option.greeks["value"]["spot"]
     """
     selection = select(model, greeks)
-    of = tuple(of) if selection.names else ()
+    of, keep = ((names,) if isinstance(names, str) else tuple(names) for names in (of, keep))
+    of = of if selection.names else ()
+    if mode not in ("reverse", "forward"):
+        raise InputError(f"mode must be 'reverse' or 'forward', but is {mode!r}.")
+    check_measure(measure, model, of, keep)
     kernel = _MeasureKernel(measure, selection, of, mode)
     streamed = stream(kernel, model, sampling, keep=keep, cpu_chunk=cpu_chunk, family=family)
     estimates = dict(streamed.estimates)
     slopes = {figure: {name: estimates.pop(greek_key(figure, name)) for name in selection.names} for figure in of}
+    for name, estimate in estimates.items() if not is_ours(measure) else ():
+        warn_if_carried_by_few(f"The figure {name!r}", estimate)
     return Expectation(estimates, slopes, streamed.samples)
+
+
+def mean_observations(process: Process, steps: int, sampling: Sampling) -> Any:
+    """The mean of what `process` observes on the paths of `sampling`, in float64, with a leading axis of `steps`."""
+    chunk = 2 ** int(np.clip(np.log2(16_384 / process.noise_size), 5, 11))
+    arguments = (process, steps, np.uint32(sampling.paths))
+    sums = stream_sums(_observed_sums, arguments, sampling, cpu_chunk=chunk, task="Finding expected prices")
+    means = {name: total / sampling.paths for name, total in sums.items()}
+    return means.get(_BARE, means)
+
+
+def _observed_sums(arguments: tuple[Process, int, jax.Array], noise: Noise) -> dict[str, jax.Array]:
+    process, steps, paths = arguments
+    process, wanted = process.prepare(), materialise(noise.path < paths)
+
+    def advance(state: Any, known: tuple[jax.Array, Any]) -> tuple[Any, dict[str, jax.Array]]:
+        step, inputs = known
+        state, observed = over_paths(process.step, False, False, True)(state, process.draw(noise, step + 1), inputs)
+        named = materialise(observed if isinstance(observed, dict) else {_BARE: observed})
+        return state, {name: jnp.where(wanted, draws, 0).sum(axis=-1, keepdims=True) for name, draws in named.items()}
+
+    first = over_paths(process.init)(process.draw(noise, 0))
+    return jax.lax.scan(advance, first, (jnp.arange(steps), process.inputs(steps)))[1]

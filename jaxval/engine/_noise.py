@@ -14,8 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
+from jaxval._errors import InputError
 from jaxval._fusion import materialise
+from jaxval._parameters import is_known, whole_number
 
+MAX_SEED = 2**32 - 1
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 # Salmon et al. (2011) find that Threefry-2x32 passes BigCrush from 13 rounds.
@@ -56,8 +59,10 @@ class Noise(eqx.Module):
 
 def seed_key(seed: ArrayLike, stream: Stream = Stream.VALUE) -> Any:
     """A known seed stays in NumPy, which spares compiling three tiny programs."""
-    if isinstance(seed, int):
-        return np.array([seed, stream], np.uint32)
+    if is_known(seed):
+        return np.array([whole_number("seed", seed, 0, MAX_SEED), stream], np.uint32)
+    if np.ndim(seed) or not jnp.issubdtype(jnp.result_type(seed), jnp.integer):
+        raise InputError(f"seed must be one whole number, but is a traced {jax.typeof(seed).str_short()}.")
     return jnp.stack([jnp.asarray(seed).astype(jnp.uint32), jnp.asarray(stream, jnp.uint32)])
 
 

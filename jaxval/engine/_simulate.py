@@ -3,14 +3,21 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxval._errors import InputError, warn
+from jaxval._limits import MAX_PATHS
+from jaxval._parameters import is_known, whole_number
 from jaxval._precision import to_working
+from jaxval._programs import compiled, run_compiled
+from jaxval.engine._checks import check_process
 from jaxval.engine._noise import Noise, Stream, seed_key
 from jaxval.processes._process import Process
+
+_MOST_STEPS = 2**31 - 1
 
 
 def fold_path(
@@ -40,19 +47,67 @@ def fold_path(
 
 
 def sample_path(process: Process, noise: Noise, steps: int) -> Any:
-    """One path's observations, with a leading axis of `steps`."""
+    """One path of a process, for use inside a measure of `expectation`.
+
+    Args:
+        process: What to simulate.
+        noise: The path's random numbers, as the measure received them.
+        steps: How many steps to take.
+
+    Returns:
+        The observations, with a leading axis of `steps`.
+
+    Example:
+        >>> def last_price(process, noise):
+        ...     return {"value": jaxval.sample_path(process, noise, 30)[-1]}
+    """
+    check_process(process, steps)
     return fold_path(process, noise, steps, lambda _, observation, __: (None, observation))[1]
 
 
 def simulate(process: Process, steps: int, paths: int, seed: ArrayLike = 0, *, antithetic: bool = False) -> Any:
-    """Observations of `process` with the axes (step, ..., path), all held in memory.
+    """Paths of a process, all held in memory. They are the first that `value` and `expectation` use under this seed.
 
-    They are the first paths that `value` and `expectation` use under the same seed.
+    Args:
+        process: What to simulate.
+        steps: How many steps to take.
+        paths: How many paths to draw.
+        seed: A whole number from 0 to 2**32 - 1. It may be traced.
+        antithetic: Whether every second path mirrors the noise of the one before.
+
+    Returns:
+        The observations, with the axes (step, ..., path). Outside `jit` and `grad`, a NaN is an `InputError`.
+
+    Example:
+        >>> jaxval.simulate(jaxval.GeometricBrownian(spot=50, drift=0, volatility=0.3), steps=30, paths=100).shape
+        (30, 100)
     """
-    return simulate_stream(to_working(process), int(steps), int(paths), seed_key(seed, Stream.VALUE), antithetic)
+    steps, paths = whole_number("steps", steps, 1, _MOST_STEPS), whole_number("paths", paths, 1, MAX_PATHS)
+    key = seed_key(seed, Stream.VALUE)
+    check_process(process, steps)
+    observations = run_compiled(simulate_stream, to_working(process), steps, paths, key, bool(antithetic))
+    if is_known(observations):
+        _check_finite(observations)
+    return observations
 
 
-@eqx.filter_jit
+def _check_finite(observations: Any) -> None:
+    for name, leaf in jax.tree.leaves_with_path(observations):
+        if np.isfinite(numbers := np.asarray(leaf)).all():
+            continue
+        undefined = np.isnan(numbers)
+        step, *_, path = np.unravel_index((undefined if undefined.any() else np.isinf(numbers)).argmax(), numbers.shape)
+        sentence = (
+            f"The observation{jax.tree_util.keystr(name)} is {'NaN' if undefined.any() else 'infinite'}, first at step "
+            f"{step} of path {path}. Check that the parameters are finite and stable, and that no step takes the root "
+            "or the logarithm of a number that can be negative."
+        )
+        if undefined.any():
+            raise InputError(sentence)
+        warn(sentence)
+
+
+@compiled
 def simulate_stream(process: Process, steps: int, paths: int, key: jax.Array, antithetic: bool = False) -> Any:
     def one(path: jax.Array) -> Any:
         return sample_path(process, Noise(key, path, antithetic), steps)

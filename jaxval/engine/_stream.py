@@ -1,7 +1,7 @@
 """Run a kernel over any number of paths, a chunk at a time on every device, keeping sums and a bounded sample."""
 
-import functools
 from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import Future
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -13,11 +13,12 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxval._errors import InputError
 from jaxval._estimate import Estimate, Moments
-from jaxval._fusion import compile_kernel
 from jaxval._precision import to_working, working_in
+from jaxval._programs import start_compiled
 from jaxval._progress import report_progress
+from jaxval._threads import awaited
 from jaxval.engine._devices import chunk_size
-from jaxval.engine._distributed import gather
+from jaxval.engine._distributed import gather, require_agreement
 from jaxval.engine._noise import Noise, Stream, seed_key
 from jaxval.engine._sampling import Sampling
 
@@ -57,6 +58,7 @@ def stream(
     chunk = sampling.chunk or chunk_size(cpu_chunk, sampling.paths)
     totals: dict[str, Moments] = {}
     kept: Kept = {}
+    report_progress(task, 0, sampling.paths)
     # What overflows is refused below, by name.
     with working_in(sampling.precision), np.errstate(invalid="ignore", over="ignore"):
         for first, outputs in _chunks(kernel, arguments, sampling, chunk, rounds, family):
@@ -66,21 +68,43 @@ def stream(
                 kept |= {(first, name): np.array(outputs[name][..., :room]) for name in keep}
             report_progress(task, min(first + chunk, sampling.paths), sampling.paths)
     if jax.process_count() > 1:
-        totals, kept = _pooled(totals, kept, f"{sampling} in chunks of {chunk}")
-    _require_finite(totals, sampling)
+        _require_same_shares(sampling, chunk)
+        totals, kept = _pooled(totals, kept)
+    _require_finite({name: moments.squares for name, moments in totals.items()}, sampling)
     pieces = {name: [kept[key] for key in sorted(kept) if key[1] == name] for name in keep}
     samples = {name: np.concatenate(parts, axis=-1, dtype=float) for name, parts in pieces.items()}
     return Streamed({name: moments.estimate() for name, moments in totals.items()}, samples)
 
 
-def _pooled(totals: dict[str, Moments], kept: Kept, work: str) -> tuple[dict[str, Moments], Kept]:
+def stream_sums(
+    kernel: Kernel, arguments: Any, sampling: Sampling, *, cpu_chunk: int, task: str
+) -> dict[str, np.ndarray]:
+    """The totals, in float64, of a kernel that sums over its own chunk and leaves a last axis of length one."""
+    chunk = sampling.chunk or chunk_size(cpu_chunk, sampling.paths)
+    totals: dict[str, Any] = {}
+    report_progress(task, 0, sampling.paths)
+    with working_in(sampling.precision), np.errstate(invalid="ignore", over="ignore"):
+        for first, outputs in _chunks(kernel, arguments, sampling, chunk, 1, Stream.VALUE):
+            totals = {name: totals.get(name, 0.0) + sums[..., 0].astype(float) for name, sums in outputs.items()}
+            report_progress(task, min(first + chunk, sampling.paths), sampling.paths)
+    _require_same_shares(sampling, chunk)
+    shares = gather(totals)
+    totals = {name: sum(share[name] for share in shares if share) for name in shares[0]}
+    _require_finite(totals, sampling)
+    return totals
+
+
+def _require_same_shares(sampling: Sampling, chunk: int) -> None:
+    work = {"the sampling": str(sampling), "the chunk": str(chunk)}
+    require_agreement(work, "Give all the same case, and set valuation.chunk where their devices differ.")
+
+
+def _pooled(totals: dict[str, Moments], kept: Kept) -> tuple[dict[str, Moments], Kept]:
     """The sums and samples of all processes together."""
     share = {f"{part} {name}": getattr(moments, part) for name, moments in totals.items() for part in _PARTS}
     share |= {f"{first} {name}": piece for (first, name), piece in kept.items()}
     totals, kept = {}, {}
-    for arrays in gather(share | {"work": np.array(work)}):
-        if (other := str(arrays.pop("work"))) != work:
-            raise InputError(f"The processes disagree on their work: {work}, and {other}. Give all the same case.")
+    for arrays in gather(share):
         keys = [key.split(" ", 1) for key in arrays]
         summed = [name for part, name in keys if part == _PARTS[0]]
         parts: dict[str, list] = {name: [arrays[f"{part} {name}"] for part in _PARTS] for name in summed}
@@ -99,8 +123,8 @@ def _paths_to_keep(samples: list[np.ndarray]) -> int:
     return max(2, _KEPT_NUMBERS // max(numbers, 1) // 2 * 2)
 
 
-def _require_finite(totals: dict[str, Moments], sampling: Sampling) -> None:
-    if broken := [name for name, moments in totals.items() if not np.isfinite(moments.squares).all()]:
+def _require_finite(totals: dict[str, np.ndarray], sampling: Sampling) -> None:
+    if broken := [name for name, total in totals.items() if not np.isfinite(total).all()]:
         remedy = ", or set precision to 'float64'" if sampling.precision == "float32" else ""
         raise InputError(
             f"The simulation gave numbers that are not finite, in {', '.join(broken[:4])}. "
@@ -113,45 +137,61 @@ def _chunks(
 ) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
     """This process's chunks in order: the first path of each, and its outputs."""
     devices = tuple(jax.local_devices())
-    mesh = Mesh(np.array(devices), ("device",))
-    dynamic, static = eqx.partition(to_working(arguments), eqx.is_array)
-    leaves, structure = jax.tree.flatten(static)
-    run = _compiled(kernel, tuple(leaves), structure, mesh, chunk, rounds, sampling.antithetic)
-    everywhere = jax.NamedSharding(mesh, PartitionSpec())
-    dynamic, key = jax.device_put((dynamic, seed_key(sampling.seed, family)), everywhere)
+    run = _OnDevices(kernel, devices, chunk, rounds, sampling.antithetic)
+    arrays, others = eqx.partition((to_working(arguments), seed_key(sampling.seed, family)), eqx.is_array)
+    arrays = jax.device_put(arrays, jax.NamedSharding(run.mesh, PartitionSpec()))
     firsts = range(chunk * jax.process_index(), sampling.paths, chunk * jax.process_count())
 
-    def collect(batch: range, outputs: dict[str, jax.Array]) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
-        arrays = {name: np.asarray(output) for name, output in outputs.items()}
+    def collect(batch: range, running: Future) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
+        outputs = {name: np.asarray(output) for name, output in awaited(running).items()}
         for place, first in enumerate(batch):
             row = place % len(devices) * rounds + place // len(devices)
-            yield first, {name: array[row, ..., : sampling.paths - first] for name, array in arrays.items()}
+            yield first, {name: array[row, ..., : sampling.paths - first] for name, array in outputs.items()}
 
     # The next batch is already running while the host sums the last one.
-    running = None
+    last: tuple[range, Future] | None = None
     for place in range(0, len(firsts), len(devices) * rounds):
         batch = firsts[place : place + len(devices) * rounds]
         grid = np.resize(batch, (rounds, len(devices))).T.astype(np.uint32)
-        started = batch, run(dynamic, key, np.int32(-(-len(batch) // len(devices))), grid.ravel())
-        if running:
-            yield from collect(*running)
-        running = started
-    if running:
-        yield from collect(*running)
+        used = np.int32(-(-len(batch) // len(devices)))
+        if last:
+            awaited(last[1])
+        started = batch, start_compiled(run, arrays, others, used, grid.ravel(), devices=len(devices))
+        if last:
+            yield from collect(*last)
+        last = started
+    if last:
+        yield from collect(*last)
 
 
-@functools.lru_cache(maxsize=64)
-def _compiled(
-    kernel: Kernel, leaves: tuple, structure: Any, mesh: Mesh, chunk: int, rounds: int, antithetic: bool
-) -> Callable:
-    def on_device(dynamic: Any, key: jax.Array, used: jax.Array, firsts: jax.Array) -> dict[str, jax.Array]:
-        arguments = eqx.combine(dynamic, jax.tree.unflatten(structure, leaves))
+@dataclass(frozen=True)
+class _OnDevices:
+    """A kernel on every device, each taking `used` of its `rounds` chunks, which begin at the paths `firsts`."""
 
+    kernel: Kernel
+    devices: tuple[jax.Device, ...]
+    chunk: int
+    rounds: int
+    antithetic: bool
+
+    @property
+    def mesh(self) -> Mesh:
+        return Mesh(np.array(self.devices), ("device",))
+
+    def __call__(self, arrays: Any, others: Any, used: jax.Array, firsts: jax.Array) -> dict[str, jax.Array]:
+        def on_device(arrays: Any, used: jax.Array, firsts: jax.Array) -> dict[str, jax.Array]:
+            return self._rounds(*eqx.combine(arrays, others), used, firsts)
+
+        shared, split = PartitionSpec(), PartitionSpec("device")
+        specs: dict[str, Any] = {"in_specs": (shared, shared, split), "out_specs": split}
+        return jax.shard_map(on_device, mesh=self.mesh, check_vma=False, **specs)(arrays, used, firsts)
+
+    def _rounds(self, arguments: Any, key: jax.Array, used: jax.Array, firsts: jax.Array) -> dict[str, jax.Array]:
         def one_chunk(first: jax.Array) -> dict[str, jax.Array]:
-            noise = Noise(key, first + jnp.arange(chunk, dtype=jnp.uint32), antithetic)
-            return {name: output[None] for name, output in kernel(arguments, noise).items()}
+            noise = Noise(key, first + jnp.arange(self.chunk, dtype=jnp.uint32), self.antithetic)
+            return {name: output[None] for name, output in self.kernel(arguments, noise).items()}
 
-        if rounds == 1:
+        if self.rounds == 1:
             return one_chunk(firsts[0])
         traced_once = jax.jit(one_chunk)
 
@@ -159,10 +199,5 @@ def _compiled(
             return {name: outputs[name].at[row].set(new[0]) for name, new in traced_once(firsts[row]).items()}
 
         shapes = traced_once.eval_shape(firsts[0])
-        blank = {name: jnp.zeros((rounds, *like.shape[1:]), like.dtype) for name, like in shapes.items()}
+        blank = {name: jnp.zeros((self.rounds, *like.shape[1:]), like.dtype) for name, like in shapes.items()}
         return jax.lax.fori_loop(0, used, fill, blank)
-
-    shared, split = PartitionSpec(), PartitionSpec("device")
-    specs = (shared, shared, shared, split)
-    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-    return compile_kernel(sharded, mesh.size)

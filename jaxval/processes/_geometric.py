@@ -11,7 +11,18 @@ from jaxval.processes._process import Process
 
 
 class GeometricBrownian(Process):
-    """One price, or a vector of them. `drift` and `volatility` are yearly, and `dt` is a step's length in years."""
+    """One price, or a vector of them, stepped exactly.
+
+    Args:
+        spot: The prices before the first step.
+        drift: Their growth, per year, continuously compounded.
+        volatility: Per square root of a year. Like `drift`, it is one number or one for each price.
+        dt: A step's length in years.
+        correlation: Between the prices' shocks. By default they are independent.
+
+    Example:
+        >>> stock = jaxval.GeometricBrownian(spot=36, drift=0.06, volatility=0.2, dt=1 / 50)
+    """
 
     spot: Float[Numbers, " *price"] = parameter()
     drift: Float[Numbers, " *price"] = parameter()
@@ -20,6 +31,10 @@ class GeometricBrownian(Process):
     correlation: Float[Numbers, "price price"] | None = parameter(default=None)
 
     def __check_init__(self) -> None:
+        for name in ("spot", "drift", "volatility", "dt"):
+            numbers = getattr(self, name)
+            require(abs(numbers) < float("inf"), f"{name} must be finite.")
+            require(numbers.size in (1, self.spot.size), f"{name} must be one number, or one for each spot price.")
         require(self.spot > 0, "spot must be positive.")
         require(
             (self.volatility >= 0).all() & (self.dt > 0), "volatility must not be negative, and dt must be positive."

@@ -1,23 +1,18 @@
 """What the command shows in a terminal. Text is never taken for markup, since it holds users' names."""
 
 import sys
-import time
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from jaxval._progress import listen_to_progress
 from jaxval._spelling import printable, spell_estimate, spell_figure, spell_number
 
 if TYPE_CHECKING:
     from jaxval.cases._result import Result
 
 _MOST_GREEKS = 20
-_SECONDS_BETWEEN_LOG_LINES = 10.0
 
 
 def _console() -> Console:
@@ -72,40 +67,3 @@ def print_inspection(found: dict[str, Any]) -> None:
             for c in found["columns"]
         ]
         _print_rows(console, columns, "<=>>>>>", ("column", "unit", *numbers))
-
-
-def print_to_stderr(kind: str, sentence: str) -> None:
-    print(f"{kind}: {printable(sentence)}", file=sys.stderr)
-
-
-@contextmanager
-def showing_progress() -> Iterator[None]:
-    """A bar on standard error where that is a terminal, and in a log a line now and then."""
-    console = Console(stderr=True)
-    if not console.is_terminal:
-        with listen_to_progress(_LogLines()):
-            yield
-        return
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    with Progress(*columns, console=console, transient=True, refresh_per_second=5) as bar:
-        bar.add_task("Starting", total=None)
-
-        def show(task: str, done: int, total: int | None) -> None:
-            current = bar.tasks[0]
-            if (current.description, current.total) != (printable(task), total) or done < current.completed:
-                bar.remove_task(current.id)
-                bar.add_task(printable(task), total=total)
-            bar.update(bar.task_ids[0], completed=done)
-
-        with listen_to_progress(show):
-            yield
-
-
-class _LogLines:
-    def __init__(self) -> None:
-        self.last = time.monotonic()
-
-    def __call__(self, task: str, done: int, total: int | None) -> None:
-        if time.monotonic() - self.last >= _SECONDS_BETWEEN_LOG_LINES:
-            self.last = time.monotonic()
-            print(printable(task) + (f": {done / total:.0%}" if total else ""), file=sys.stderr, flush=True)

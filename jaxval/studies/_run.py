@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxval._errors import InputError, collect_warnings, warn
 from jaxval._schema import suggest, validate
+from jaxval.cases._agreement import require_same_case
 from jaxval.cases._case_file import RawCase, locate, read_case
 from jaxval.cases._greek_views import with_greek_views
 from jaxval.cases._result import Result
@@ -51,6 +52,7 @@ def _run(raw: RawCase, settings: Mapping[str, Any]) -> Result:
         raise InputError(f"study: {name!r} is not a study. {suggest(str(name), STUDIES)}")
     study = importlib.import_module(f"jaxval.studies.{name.replace('-', '_')}._study")
     case = validate(study.CASE, raw.with_saved_model().table, raw.folder)
+    require_same_case(case)
     with reading() as read:
         result = study.run(case)
     for file, digest in read.hashes.items():

@@ -11,8 +11,8 @@ import pandas as pd
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from benchmarks.harness import Row, in_fresh_process, require_agreement, timed
-from jaxval._fusion import compile_kernel
 from jaxval._precision import working_in
+from jaxval._programs import compiler_options
 from jaxval.calibration.merit_order._sarima import POLYNOMIALS, Orders, fit_sarima, lag_polynomials
 from jaxval.distributions._copula_families import Family, copula
 from jaxval.engine._devices import use_all_cores
@@ -51,7 +51,7 @@ def conditional_draws(family: Family, scale: float) -> Iterator[Row]:
         with working_in(precision):
             columns = tuple(column.astype(precision).reshape(blocks, BLOCK) for column in pairs.T)
             uniforms = jax.device_put(columns, NamedSharding(mesh, split))
-            work = functools.partial(compile_kernel(sharded), parameters, uniforms)
+            work = functools.partial(jax.jit(sharded, compiler_options=compiler_options(True)), parameters, uniforms)
             ours = timed(lambda work=work: work().block_until_ready(), repeats=5)
         gap = np.abs(np.ravel(ours.answer) - theirs.answer).max()
         require_agreement(f"The largest gap between {family} draws", gap, 0.0, tolerance)

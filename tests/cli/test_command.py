@@ -2,8 +2,10 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -15,7 +17,7 @@ from jaxval._errors import InputError, JaxvalWarning, collect_warnings
 from jaxval._keys import parse_setting, with_setting
 from jaxval._progress import report_progress
 from jaxval.cases._examples import examples
-from jaxval.report import _terminal
+from jaxval.report import _progress_display
 from jaxval.studies._run import run
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
@@ -185,12 +187,48 @@ def test_progress_goes_to_standard_error(capfd, monkeypatch, terminal):
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.delenv("FORCE_COLOR", raising=False)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
-    monkeypatch.setattr(_terminal, "_SECONDS_BETWEEN_LOG_LINES", 0)
-    with _terminal.showing_progress():
+    monkeypatch.setattr(_progress_display, "_SECONDS_BETWEEN_LOG_LINES", 0.01)
+    out = err = ""
+    with _progress_display.showing_progress():
         report_progress("Fitting")
         report_progress("Valuing [/b]", 1, 4)
-    out, err = capfd.readouterr()
-    assert not out and "Valuing [/b]" in err and "25%" in err and ("\x1b[" in err) == terminal
+        # Nothing more is reported, as during one long compiled call.
+        for _ in range(3000):
+            time.sleep(0.01)
+            out, err = (old + new for old, new in zip((out, err), capfd.readouterr(), strict=True))
+            if err.count("25%") > 1:
+                break
+    assert not out and "Valuing [/b]" in err and err.count("25%") > 1 and ("\x1b[" in err) == terminal
+
+
+# The study is one compiled call that XLA runs on the main thread, and that would last for hours.
+ENDLESS = """
+import signal, sys, jax, jaxval.studies._run
+signal.signal(signal.SIGINT, signal.default_int_handler)
+from jaxval._cli import main
+def run(*_):
+    spin = jax.jit(lambda x: jax.lax.while_loop(lambda x: x > 0, lambda x: x + 1, x)).lower(1.0).compile()
+    print("begun", file=sys.stderr, flush=True)
+    spin(1.0).block_until_ready()
+jaxval.studies._run.run = run
+main()
+"""
+
+
+@posix
+@pytest.mark.slow
+@pytest.mark.parametrize(("number", "word"), [(signal.SIGINT, "interrupted"), (signal.SIGTERM, "terminated")])
+def test_a_signal_stops_any_compiled_call(number, word):
+    options = {"stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", ENDLESS, "run", "battery"], **options) as process:
+        try:
+            assert "begun\n" in process.stderr
+            time.sleep(0.5)
+            process.send_signal(number)
+            assert process.wait(timeout=60) == 128 + number
+            assert process.stderr.read().splitlines()[-1] == f"error: {word}."
+        finally:
+            process.kill()
 
 
 @posix

@@ -12,6 +12,7 @@ from scipy import stats
 import jaxval
 from jaxval._estimate import Moments, sample_mean, sample_quantile
 from jaxval._precision import working_in
+from jaxval.engine._expectation import mean_observations
 from jaxval.engine._noise import Noise, Stream, _normal_from_bits, seed_key, threefry
 
 STOCK = jaxval.GeometricBrownian(spot=100.0, drift=0.03, volatility=0.25, dt=0.25)
@@ -92,8 +93,13 @@ def test_both_precisions_simulate_the_same_paths():
 def test_new_parameters_seeds_and_path_counts_do_not_recompile():
     jaxval.expectation(call, STOCK, jaxval.Sampling(4096))
     before = len(TRACES)
-    jaxval.expectation(call, jaxval.GeometricBrownian(90, 0.0, 0.4, 0.25), jaxval.Sampling(9000, seed=5))
+    jaxval.expectation(call, jaxval.GeometricBrownian(90, 0.0, 0.4, 0.25), jaxval.Sampling(1000, seed=5))
     assert len(TRACES) == before
+
+
+def test_mean_observations_are_those_of_the_same_paths():
+    means = mean_observations(STOCK, 4, jaxval.Sampling(5001, 3))
+    np.testing.assert_allclose(means, np.asarray(jaxval.simulate(STOCK, 4, 5001, 3), float).mean(axis=1), rtol=1e-6)
 
 
 def test_the_sample_kept_does_not_grow_with_the_paths():

@@ -9,9 +9,8 @@ import jax
 import pytest
 
 import jaxval
-from jaxval import _fusion
+from jaxval import _programs
 from jaxval.cases._examples import examples
-from jaxval.engine import _stream
 
 STORED = Path(__file__).parents[1] / "report/format-1"
 SMALL = {"valuation.paths": 256}
@@ -28,24 +27,17 @@ QUICK = {
 
 @pytest.fixture
 def kernels(monkeypatch):
-    """Each compiled function, exported for CUDA when it is first called."""
-    exported = []
+    """Each loop over paths, exported for CUDA when it is first called."""
+    exported, seen, find = [], set(), _programs._program
 
-    def exporting(function, *options):
-        compiled = compile_kernel(function, *options)
-        pending = [function]
+    def exporting(function, arguments, kernel, **options):
+        program, arrays = find(function, arguments, kernel, **options)
+        if kernel and program not in seen and _programs._is_outermost():
+            seen.add(program)
+            exported.append(jax.export.export(jax.jit(program.function), platforms=["cuda"])(arrays).mlir_module())
+        return program, arrays
 
-        def call(*arguments):
-            if pending:
-                exported.append(jax.export.export(jax.jit(pending.pop()), platforms=["cuda"])(*arguments).mlir_module())
-            return compiled(*arguments)
-
-        return call
-
-    compile_kernel = _fusion.compile_kernel
-    for module in (_fusion, _stream):
-        monkeypatch.setattr(module, "compile_kernel", exporting)
-        monkeypatch.setattr(module, "_compiled", module._compiled.__wrapped__)
+    monkeypatch.setattr(_programs, "_program", exporting)
     return exported
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxval._errors import FitError
 from jaxval._precision import working_in
+from jaxval._programs import compiled
 from jaxval._progress import report_progress
 from jaxval.calibration._optimise import minimise
 
@@ -39,7 +40,7 @@ def smooth_quantile(output: Float[Array, " path"], level: Array) -> Array:
     return jnp.exp(centre + spread * newton(point, scores) / np.sqrt(1 + (np.pi * _BLUR) ** 2 / 3))
 
 
-@jax.jit
+@compiled
 @jax.value_and_grad
 def _floor(roots: Float[Array, " asset"], output: Float[Array, "asset path"], level: Array) -> Array:
     """Weights are squares, so that giving an asset nothing is an ordinary point and not a bound."""
@@ -55,7 +56,7 @@ def best_weights(output: Float[np.ndarray, "day asset path"], level: float) -> F
     with working_in("float64"):
 
         def mean_floor(roots: np.ndarray) -> tuple[float, np.ndarray]:
-            floors, slopes = zip(*(_floor(roots, day, level) for day in output), strict=True)
+            floors, slopes = zip(*(_floor(roots, day, np.float64(level)) for day in output), strict=True)
             return float(np.mean(floors)), np.mean(slopes, axis=0)
 
         scale = mean_floor(start)[0]

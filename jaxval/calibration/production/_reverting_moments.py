@@ -5,13 +5,13 @@ Each takes a daily series, in which NaN is a missing day, and the parameters tha
 
 from collections.abc import Callable, Mapping
 
-import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.optimize import minimize_scalar
 
 from jaxval._errors import warn
 from jaxval._precision import working_in
+from jaxval._programs import compiled
 from jaxval.calibration.production._roughness import Series, change_of_frequency, second_difference_squares
 from jaxval.processes.production._fractional_ou import fractional_autocorrelation
 
@@ -23,7 +23,7 @@ REVERSION_RANGE = (1e-3, 5.0)
 # Bounds on the jumps that stand in for a law's skewness; see `_matching_jumps`.
 _MOST_JUMP_SHARE, _MOST_JUMP_SHAPE, _LARGEST_JUMP = 0.9, 16.0, 2.0
 
-_fractional_autocorrelation = jax.jit(fractional_autocorrelation)
+_fractional_autocorrelation = compiled(fractional_autocorrelation)
 
 
 def fractional_correlations(hurst: float, reversion: float, lags: np.ndarray) -> np.ndarray:

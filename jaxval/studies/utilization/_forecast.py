@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.linalg import solve_toeplitz
 from scipy.special import expit, logit
 
 from jaxval._precision import working_in
+from jaxval._programs import compiled
 from jaxval.calibration.production._reverting_moments import fractional_correlations
 from jaxval.cases._production import given
 from jaxval.processes._seasonality import day_numbers
@@ -17,7 +17,7 @@ from jaxval.studies.utilization._case import ProcessName, UtilizationModel
 from jaxval.studies.utilization._fit import seasonal_mean
 
 _GRID = 1024
-_fractional_variance = jax.jit(fractional_variance)
+_fractional_variance = compiled(fractional_variance)
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,12 @@ def _stationary(model: UtilizationModel, process: ProcessName) -> tuple[float, f
         shape, scale = known["jumps_per_day"] / known["reversion_per_day"], known["jump_size"]
         return known["mean"], known["sigma"] ** 2 / 2 - shape * scale**2, shape, scale
     with working_in("float64"):
-        return 0.0, float(_fractional_variance(known["hurst"], known["reversion_per_day"], known["sigma"])), 0.0, 0.0
+        return (
+            0.0,
+            float(_fractional_variance(*np.array([known["hurst"], known["reversion_per_day"], known["sigma"]]))),
+            0.0,
+            0.0,
+        )
 
 
 def _law(mean: np.ndarray, variance: np.ndarray, shape: float, scale: float, decay: np.ndarray) -> Law:

@@ -9,6 +9,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxval._precision import Precision, to_numpy, to_working, working_in
+from jaxval._programs import compiled
 from jaxval.assets.wind._conversion import HOURS_A_DAY, Conversion, FixedOutput, NoisyCurve, RatedCurve
 from jaxval.assets.wind._power_curve import PowerCurve
 from jaxval.engine._simulate import simulate
@@ -117,6 +118,6 @@ def convert(turbine: Turbine, speeds: np.ndarray, shocks: np.ndarray) -> list[np
         return [np.asarray(output) for output in outputs]
 
 
-@eqx.filter_jit
+@compiled
 def _convert(turbine: Turbine, speeds: ArrayLike, shocks: ArrayLike) -> list[Array]:
     return [turbine.conversion(name, turbine.parameters)(speeds, shocks) for name in turbine.conversions]

@@ -1,0 +1,195 @@
+"""Every program that jaxval compiles: made once, kept in memory, and on disk after `use_cache`."""
+
+import functools
+import importlib
+import io
+import pickle
+import zlib
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+import numpy as np
+from jax._src.core import trace_state_clean
+from jax.experimental import serialize_executable
+
+from jaxval._compilation_cache import Store, current_store
+from jaxval._fingerprint import program_digest, sentinel_name, source_is_as_imported
+from jaxval._threads import awaited, in_background
+
+Function = TypeVar("Function", bound=Callable)
+
+# These fuse a matrix product with a sum wrongly (jax-ml/jax issues 39103 and 39257). Products alone are right.
+_FAULTY_JAXLIBS = ("0.10.2", "0.11.0")
+
+
+def compiler_options(kernel: bool = False, devices: int = 1) -> dict[str, Any]:
+    """A `kernel` keeps `materialise` in force, which JAX 0.10 would drop before fusing on a CPU."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options: dict[str, Any] = {}
+    if jaxlib.__version__ in _FAULTY_JAXLIBS:
+        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    if kernel:
+        # A loop over very few paths would be compiled as one function, which cannot hold a barrier.
+        passes = ["cse_barrier_expander", "small-while-loop-hoisting"]
+        # With a device on every core, a kernel that is split among threads only waits for them.
+        passes += ["cpu-parallel-task-assigner"] if devices > 1 else []
+        options["xla_disable_hlo_passes"] = ",".join(passes)
+        # Each core has its own device, so reusing buffers gains more than running kernels side by side.
+        options["xla_cpu_enable_concurrency_optimized_scheduler"] = False
+    return options
+
+
+def compiled(function: Function) -> Function:
+    """`jit` for a module-level function. Arrays are traced, and all else, Python's numbers too, is compiled in."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        program, arrays = _program(function, (arguments, keywords), kernel=False)
+        return program(arrays)
+
+    return cast(Function, call)
+
+
+def run_compiled(function: Callable, *arguments: Any) -> Any:
+    """As `compiled`, for a loop over many paths: `materialise` holds, and Ctrl-C ends the wait for it."""
+    if not _is_outermost():
+        program, arrays = _program(function, (arguments, {}), kernel=True)
+        return program(arrays)
+    return awaited(start_compiled(function, *arguments))
+
+
+def start_compiled(function: Callable, *arguments: Any, devices: int = 1) -> Future:
+    """`run_compiled` without the wait, for a function that shares its work among so many `devices`."""
+    program, arrays = _program(function, (arguments, {}), kernel=True, devices=devices)
+    program.prepare()
+    return in_background(lambda: jax.block_until_ready(program(arrays)))
+
+
+def _program(function: Callable, arguments: Any, kernel: bool, devices: int = 1) -> tuple["Program", list]:
+    leaves, structure = jax.tree.flatten(arguments)
+    # 1, 1.0 and True are equal, and make different programs.
+    forms = tuple(_form(leaf) if _is_array(leaf) else (type(leaf).__name__, leaf) for leaf in leaves)
+    config = jax.config
+    settings = config.jax_enable_x64, config.jax_default_matmul_precision, config.jax_default_device
+    return _kept(function, structure, forms, kernel, devices, settings), [leaf for leaf in leaves if _is_array(leaf)]
+
+
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | np.generic | jax.Array)
+
+
+def _is_outermost() -> bool:
+    """False under `jit`, `grad` or `vmap`, where even a function's closure may hold a traced value."""
+    return trace_state_clean() and not jax.config.jax_disable_jit
+
+
+def _form(array: Any) -> tuple:
+    placed = isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer) and array.committed
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
+    return "array", array.shape, dtype, getattr(array, "weak_type", False), array.sharding if placed else None
+
+
+class Program:
+    """A function with all but its arrays fixed."""
+
+    def __init__(
+        self, function: Callable, structure: Any, forms: tuple, kernel: bool, devices: int, settings: tuple
+    ) -> None:
+        def flat(arrays: list) -> Any:
+            remaining = iter(arrays)
+            leaves = [next(remaining) if form[0] == "array" else form[1] for form in forms]
+            arguments, keywords = jax.tree.unflatten(structure, leaves)
+            return function(*arguments, **keywords)
+
+        flat.__name__ = f"jaxval_{getattr(function, '__name__', type(function).__name__).strip('_')}"
+        self.function, self.options = flat, compiler_options(kernel, devices)
+        self.shapes = [
+            jax.ShapeDtypeStruct(shape, dtype, weak_type=weak, sharding=sharding)
+            for _, shape, dtype, weak, sharding in (form for form in forms if form[0] == "array")
+        ]
+        self._description = function, structure, forms, self.options, settings
+        self._outermost, self._nested = jax.jit(flat, compiler_options=self.options), jax.jit(flat)
+        self._executable: Future | None = None
+
+    def __call__(self, arrays: list) -> Any:
+        if _is_outermost():
+            return awaited(self.prepare())(arrays)
+        try:
+            return self._outermost(arrays)
+        except ValueError as error:
+            # Inside another `jit`, the options are that one's.
+            if "compiler_options" not in str(error):
+                raise
+            return self._nested(arrays)
+
+    def prepare(self) -> Future:
+        """Load it, or trace it now and compile it in the background."""
+        if self._executable is None or (self._executable.done() and self._executable.exception()):
+            self._executable = self._started()
+        return self._executable
+
+    def _started(self) -> Future:
+        store = current_store()
+        devices = next((list(s.sharding.mesh.devices.flat) for s in self.shapes if hasattr(s.sharding, "mesh")), None)
+        devices = devices or jax.local_devices()[:1]
+        placed_elsewhere = any(s.sharding and s.sharding.device_set != set(devices) for s in self.shapes)
+        usable = store and not placed_elsewhere and not jax.config.jax_default_device and source_is_as_imported()
+        key = program_digest((self._description, devices)) if usable else None
+        if store and key and (executable := _loaded(store.get(key), devices)):
+            ready: Future = Future()
+            ready.set_result(executable)
+            return ready
+        lowered = self._outermost.lower(self.shapes)
+        return in_background(lambda: _compiled_and_kept(lowered, store, key) if store and key else lowered.compile())
+
+
+_kept = functools.lru_cache(maxsize=512)(Program)
+
+
+def _compiled_and_kept(lowered: Any, store: Store, key: str) -> Any:
+    # An executable that JAX has itself loaded from a cache would be serialised without its machine code.
+    with store.bypassed():
+        executable = lowered.compile()
+    try:
+        code, *trees = serialize_executable.serialize(executable)
+        file = io.BytesIO()
+        _Pickler(file).dump((code, *trees))
+    except (ValueError, TypeError, AttributeError, NotImplementedError, pickle.PicklingError):
+        return executable
+    if source_is_as_imported():
+        store.put(key, zlib.compress(file.getvalue(), 1))
+    return executable
+
+
+def _loaded(entry: bytes | None, devices: list) -> Any:
+    if entry is None:
+        return None
+    try:
+        code, *trees = _Unpickler(io.BytesIO(zlib.decompress(entry))).load()
+        if b"lapack_" in code:
+            _link_lapack()
+        return serialize_executable.deserialize_and_load(code, *trees, devices[0].client, devices)
+    # Whatever is wrong with an entry, compiling replaces it.
+    except Exception:
+        return None
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX finds LAPACK's routines only when it lowers a call to one."""
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
+
+
+class _Pickler(pickle.Pickler):
+    def persistent_id(self, item: Any) -> Any:
+        return sentinel_name(item)
+
+
+class _Unpickler(pickle.Unpickler):
+    def persistent_load(self, name: Any) -> Any:
+        return getattr(importlib.import_module(name[0]), name[1])
