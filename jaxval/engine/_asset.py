@@ -123,3 +123,8 @@ class Asset(eqx.Module):
         `cash`, `allowed` and `report` then get a period's observation and inputs; the other methods get the step's.
         """
         return None
+
+
+def has_rules(asset: Asset) -> bool:
+    """Whether some moves may be barred, so that a state can be a dead end."""
+    return type(asset).allowed is not Asset.allowed

@@ -64,3 +64,8 @@ class Splines(Basis):
     def __call__(self, features: Vector) -> list[Array]:
         places = [1.3 * NormalDist().inv_cdf((knot + 1) / (self.knots + 1)) for knot in range(self.knots)]
         return [*features, *(jnp.maximum(feature - place, 0) for feature in features for place in places)]
+
+
+def default_basis(features: int) -> Basis:
+    """As rich as a few dozen regressors allow. A Greek is of first order in the policy's error, and needs that."""
+    return Splines(8) if features == 1 else Multivariate(3 if features <= 3 else 2)

@@ -16,12 +16,14 @@ from jaxtyping import Array, Int
 
 from jaxval._errors import InputError
 from jaxval._estimate import Estimate
-from jaxval.engine._asset import Asset, take
+from jaxval.engine._asset import Asset, has_rules, take
+from jaxval.engine._backup import Backup, Values, blank_observation
 from jaxval.engine._forward import Model, over_paths, run_policy
 from jaxval.engine._noise import Noise, Stream
 from jaxval.engine._policy import Policy
-from jaxval.engine._programme import Backup, back_up
+from jaxval.engine._programme import programme_of
 from jaxval.engine._sampling import Sampling
+from jaxval.engine._stock_programme import StockProgramme
 from jaxval.engine._stream import stream
 
 _COLUMNS_IN_CACHE = 1024
@@ -29,7 +31,16 @@ _COLUMNS_IN_CACHE = 1024
 
 @dataclass(frozen=True)
 class Bounds:
-    """The effort spent on the bounds: `paths`, each with `nested` draws a step. With none, only foresight is found."""
+    """The effort that `value` spends on perfect foresight and on the upper bound.
+
+    Args:
+        paths: The paths on which each bound is set against the policy.
+        nested: The fresh draws of each step on each path, an even number. More tighten the upper bound; with none,
+            only perfect foresight is found.
+
+    Example:
+        >>> tight = jaxval.Bounds(paths=256, nested=128)
+    """
 
     paths: int = 512
     nested: int = 16
@@ -68,42 +79,52 @@ def measure_gaps(model: Model, policy: Policy, relaxation: Relaxation, sampling:
 def path_gaps(arguments: tuple[Model, Policy, Relaxation, int], noise: Noise) -> dict[str, Array]:
     model, policy, (asset, estimates, states), nested = arguments
     totals, tape = run_policy(model, policy, noise)
-    process, table, (paths,) = model.process.prepare(), asset.moves(), noise.path.shape
+    process, programme, (paths,) = model.process.prepare(), programme_of(asset), noise.path.shape
     branches = (noise.path * nested + jnp.arange(nested, dtype=jnp.uint32)[:, None]).ravel()
     branch_noise = Noise(noise.key.at[1].set(Stream.NESTED), branches, antithetic=True)
 
-    def foresee(best: Array, known: tuple) -> tuple[Array, None]:
-        return back_up(asset, table, known[0], known[1], Backup(best)).values, None
-
-    def foresee_and_charge(carry: tuple[Array, Array], known: tuple) -> tuple[tuple[Array, Array], Array]:
-        observation, inputs, step, state, process_inputs, position, fitted = known
-        state = _side_by_side([state] * nested)
-        _, drawn = over_paths(process.step, False, False, True)(
-            state, process.draw(branch_noise, step + 1), process_inputs
-        )
-        # One backup serves all: the two bounds, then the estimate on the path itself and on each fresh draw.
-        seen = _side_by_side([observation, drawn])
-        after = _side_by_side([*carry, fitted.continuation(asset, seen, inputs)])
-        before = back_up(asset, table, _side_by_side([observation, observation, seen]), inputs, Backup(after)).values
-        foresight, dual, own, *_ = parts = jnp.moveaxis(before.reshape(table.states, nested + 3, paths), 1, 0)
-        charges = own - parts[3:].mean(axis=0)
-        charges -= charges[0]
-        paid = jnp.take_along_axis(charges, (position if states is None else take(states, position))[None], axis=0)
-        return (foresight, dual - charges), paid[0]
+    def back_one(bounds: list[Values], known: tuple) -> tuple[list[Values], Any]:
+        observation, stage, position, moves, step, state, process_inputs, fitted = known
+        columns, seen = list(bounds), [observation] * len(bounds)
+        if nested:
+            # One backup serves all: the two bounds, then the estimate on the path itself and on each fresh draw.
+            noises, starts = process.draw(branch_noise, step + 1), _side_by_side([state] * nested)
+            _, drawn = over_paths(process.step, False, False, True)(starts, noises, process_inputs)
+            seen.append(_side_by_side([observation, drawn]))
+            columns.append(fitted.continuation(asset, seen[-1], programme.inputs_of(stage)))
+        before = programme.back_up(_side_by_side(seen), stage, Backup(_side_by_side(columns))).values
+        parts = jnp.moveaxis(before.reshape(programme.states, -1, paths), 1, 0)
+        earlier, paid = [parts[0]], 0.0
+        if nested:
+            # A dead end is charged nothing.
+            worth = jnp.where(parts[2:] == -jnp.inf, 0, parts[2:]) if has_rules(asset) else parts[2:]
+            charges = worth[0] - worth[1:].mean(axis=0)
+            charges -= charges[0]
+            earlier.append(parts[1] - charges)
+        if isinstance(programme, StockProgramme):
+            # Summing each step's regret gives the same gap, without the error of interpolating between levels.
+            here = [_side_by_side([part] * len(bounds)) for part in (observation, position, moves)]
+            regrets = programme.regret(here[0], stage, *here[1:], _side_by_side(bounds))
+            return [values - values[0] for values in earlier], regrets.reshape(-1, paths)
+        if nested:
+            paid = jnp.take_along_axis(charges, (position if states is None else take(states, position))[None], 0)[0]
+        return earlier, paid
 
     def gap(bound: Array, earned: Array) -> Array:
         # The policy's own schedule is among those searched, so anything below zero by rounding alone is zero.
         rounding = 100 * jnp.finfo(earned.dtype).eps * jnp.abs(tape.cash).sum(axis=0)
         return jnp.where(bound > earned - rounding, jnp.maximum(bound - earned, 0), bound - earned)
 
-    nothing = jnp.zeros((table.states, paths))
-    known: Any = (tape.observation, asset.inputs(policy.steps))
-    if not nested:
-        return {"foresight": gap(jax.lax.scan(foresee, nothing, known, reverse=True)[0][0], totals["cash"])}
+    names, steps = ("foresight", "dual") if nested else ("foresight",), policy.steps
+    stages = programme.stages(steps, blank_observation(tape.observation))
     starts = jax.tree.map(lambda leaf: leaf[:-1], tape.state)
-    known += (jnp.arange(policy.steps), starts, process.inputs(policy.steps), tape.asset_state, estimates)
-    (foresight, dual), paid = jax.lax.scan(foresee_and_charge, (nothing, nothing), known, reverse=True)
-    return {"foresight": gap(foresight[0], totals["cash"]), "dual": gap(dual[0], totals["cash"] - paid.sum(axis=0))}
+    known = (tape.observation, stages, tape.asset_state, tape.moves, jnp.arange(steps), starts, process.inputs(steps))
+    nothing = [jnp.zeros((programme.states, paths))] * len(names)
+    bounds, by_step = jax.lax.scan(back_one, nothing, (*known, estimates if nested else None), reverse=True)
+    if isinstance(programme, StockProgramme):
+        return dict(zip(names, by_step.sum(axis=0), strict=True))
+    earned = (totals["cash"], totals["cash"] - by_step.sum(axis=0))
+    return {name: gap(bound[0], cash) for name, bound, cash in zip(names, bounds, earned, strict=False)}
 
 
 def _side_by_side(trees: list[Any]) -> Any:

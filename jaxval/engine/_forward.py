@@ -1,5 +1,6 @@
 """One chunk of paths stepped forward under a policy, and the reverse sweep that gives each path's Greeks."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -11,10 +12,12 @@ from jaxtyping import Array, Float
 from jaxval._fusion import dot, materialise
 from jaxval._precision import is_real
 from jaxval.engine._asset import Asset
+from jaxval.engine._backup import Moves, Position, blank_observation
 from jaxval.engine._noise import Noise
 from jaxval.engine._policy import Policy
-from jaxval.engine._programme import decide, made_terms, outcome, outcomes
+from jaxval.engine._programme import programme_of
 from jaxval.engine._selection import Selection
+from jaxval.engine._stock import Stock
 from jaxval.processes._process import Process
 
 CONTROL = "control variate"
@@ -34,8 +37,9 @@ class Tape(NamedTuple):
     state: Any
     noise: Float[Array, "step noise path"]
     observation: Any
-    asset_state: Array
-    moves: Array
+    # Where the asset stood before each step: a state's number, or a stock's `Holding`.
+    asset_state: Position
+    moves: Moves
     cash: Float[Array, "step path"]
     exposures: list[Float[Array, "step path"]] | None = None
     innovations: Float[Array, "step innovation path"] | None = None
@@ -51,42 +55,53 @@ def run_policy(
 ) -> tuple[dict[str, Float[Array, " path"]], Tape]:
     """Each path's total cash and reported quantities, and the tape. `bets` adds the total of a control variate."""
     process, asset = model.process.prepare(), model.asset
-    table = asset.moves()
+    programme = programme_of(asset)
 
     def exposures_to(observation: Any, opening_size: Array, inputs: Any) -> list[Array]:
         reach = _GROWTH_THAT_HALVES * opening_size
         damping = materialise(reach / (reach + asset.typical_size(observation, inputs)))
         return [damping * exposure for exposure in asset.exposures(observation, inputs)]
 
-    def size_after(state: Any, normals: Array, process_inputs: Any, inputs: Any) -> Array:
-        return jnp.asarray(asset.typical_size(process.step(state, normals, process_inputs)[1], inputs), float)
+    def size_after(state: Any, normals: Array, process_inputs: Any, stage: Any) -> Array:
+        observation = process.step(state, normals, process_inputs)[1]
+        return jnp.asarray(asset.typical_size(observation, programme.inputs_of(stage)), float)
 
     def advance(carry: tuple, known: tuple) -> tuple[tuple, Tape]:
-        (state, position, states, totals, exposures), (step, process_inputs, inputs, fitted, bet) = carry, known
-        normals = process.draw(noise, step + 1)
+        (state, position, states, totals, exposures), (step, process_inputs, stage, fitted, bet) = carry, known
+        normals, inputs = process.draw(noise, step + 1), programme.inputs_of(stage)
         after, observation = over_paths(process.step, False, False, True)(state, normals, process_inputs)
         observation = materialise(observation)
         continuation = fitted.continuation(asset, observation, inputs)
-        moved, moves = decide(asset, table, observation, inputs, position, continuation)
-        figures = materialise(outcomes(asset, table, moves, observation, inputs))
+        moved, moves, stuck = programme.decide(observation, stage, position, continuation)
+        figures = materialise(programme.outcomes(moves, observation, stage))
+        if stuck is not None:
+            figures["cash"] = jnp.where(stuck, -jnp.inf, figures["cash"])
         tape = Tape(None, normals, observation, position, moves, figures["cash"])
         if bet is not None:
             innovations = over_paths(process.innovations, False, False, True)(state, normals, process_inputs)
             tape = tape._replace(exposures=exposures, innovations=innovations)
             rows = materialise(list(innovations))
-            figures[CONTROL] = dot(exposures or [], [dot(sizes, rows) for sizes in bet]) + jnp.zeros(moved.shape)
+            figures[CONTROL] = dot(exposures or [], [dot(sizes, rows) for sizes in bet]) + jnp.zeros(noise.path.shape)
             exposures = over_paths(exposures_to, False, False, True)(observation, opening_size, inputs)
+            exposures += fitted.exposures(asset, observation, inputs, programme.nearest_state(stage, moved))
         totals = figures if totals is None else jax.tree.map(jnp.add, totals, figures)
         return (after, moved, _written(states, step + 1, after), totals, exposures), tape
 
-    known = (jnp.arange(policy.steps), process.inputs(policy.steps), asset.inputs(policy.steps), policy, bets)
-    first = over_paths(process.init)(process.draw(noise, 0))
+    first, process_inputs = over_paths(process.init)(process.draw(noise, 0)), process.inputs(policy.steps)
+
+    def first_observation() -> Any:
+        step = over_paths(process.step, False, False, True)
+        return jax.tree.map(lambda leaf: leaf[None], step(first, process.draw(noise, 1), _row(process_inputs, 0))[1])
+
+    blank = blank_observation(jax.eval_shape(first_observation)) if isinstance(asset, Stock) else None
+    stages = programme.stages(policy.steps, blank)
+    known = (jnp.arange(policy.steps), process_inputs, stages, policy, bets)
     if bets is not None:
         opening = (first, process.draw(noise, 1), *_row(known[1:3], 0))
         opening_size = over_paths(size_after, False, False, True, True)(*opening)
     # Taping each new state, where `scan` would tape the old one, spares a copy of every state at every step.
     states = jax.tree.map(lambda leaf: jax.lax.empty((policy.steps + 1, *leaf.shape), leaf.dtype), first)
-    start = (first, jnp.zeros(noise.path.shape, jnp.int32), _written(states, 0, first))
+    start = (first, programme.opening(stages, len(noise.path)), _written(states, 0, first))
     (*_, totals, exposures), _ = jax.eval_shape(advance, (*start, None, None), _row(known, 0))
     (_, _, states, totals, _), tape = jax.lax.scan(advance, (*start, *_zeros((totals, exposures))), known)
     return totals, tape._replace(state=states)
@@ -103,14 +118,13 @@ def greeks_of(model: Model, selection: Selection, noise: Noise, tape: Tape) -> d
 
     def derive(parameters: dict[str, Array]) -> tuple[Any, Any]:
         process, asset = selection.put(model, parameters)
-        process = process.prepare()
-        return eqx.partition(
-            (process, asset, asset.moves().terms, (process.inputs(steps), asset.inputs(steps))), is_real
-        )
+        process, own = process.prepare(), programme_of(asset)
+        inputs = process.inputs(steps), own.stages(steps, blank_observation(tape.observation))
+        return eqx.partition((process, asset, own.terms, inputs), is_real)
 
     parameters = selection.pick(model)
     (*real, real_terms, real_inputs), (*rest, _, rest_inputs) = derive(parameters)
-    table = model.asset.moves()
+    programme = programme_of(model.asset)
     real_state, _ = eqx.partition(_row(tape.state, 0), is_real)
 
     def pull_step(state: Any, normals: Array, terms: Any, state_slopes: Any, inputs: Any) -> Any:
@@ -118,9 +132,10 @@ def greeks_of(model: Model, selection: Selection, noise: Noise, tape: Tape) -> d
 
         def step(modules: Any, state: Any, terms: Any, real_inputs: Any) -> tuple[Any, Array]:
             process, asset = eqx.combine(modules, rest)
-            process_inputs, asset_inputs = eqx.combine(real_inputs, inputs[1])
+            process_inputs, stage = eqx.combine(real_inputs, inputs[1])
             after, observation = process.step(eqx.combine(state, other_state), normals, process_inputs)
-            return eqx.filter(after, is_real), outcome(asset, terms, materialise(observation), asset_inputs)["cash"]
+            earning = dataclasses.replace(programme, asset=asset)
+            return eqx.filter(after, is_real), earning.outcome(terms, materialise(observation), stage)["cash"]
 
         return jax.vjp(step, real, state, terms, inputs[0])[1]((state_slopes, jnp.ones(())))
 
@@ -128,9 +143,11 @@ def greeks_of(model: Model, selection: Selection, noise: Noise, tape: Tape) -> d
         (sums, term_sums, state_slopes), (step, normals, moves, inputs) = carry, known
         pull = over_paths(pull_step, False, False, False, False, True)
         slopes, state_slopes, term_slopes, input_slopes = pull(
-            _row(tape.state, step), normals, made_terms(table, moves), state_slopes, inputs
+            _row(tape.state, step), normals, programme.terms_of(moves), state_slopes, inputs
         )
-        term_sums = jax.tree.map(functools.partial(_add_by_move, moves), term_sums, eqx.filter(term_slopes, is_real))
+        if programme.terms is not None:
+            add = functools.partial(_add_by_move, moves)
+            term_sums = jax.tree.map(add, term_sums, eqx.filter(term_slopes, is_real))
         return (jax.tree.map(jnp.add, sums, slopes), term_sums, state_slopes), input_slopes
 
     start = (_zeros(real, paths), jax.tree.map(jnp.ravel, _zeros(real_terms, paths)), _zeros(real_state))

@@ -1,96 +1,100 @@
 """Least-squares Monte Carlo: fit a policy on some paths and follow it on others. Every function here is pure."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jaxval._fusion import dot, materialise
+from jaxval._parameters import is_known
 from jaxval._precision import to_working
-from jaxval.engine._asset import Asset
-from jaxval.engine._basis import Basis, Multivariate
-from jaxval.engine._programme import Backup, Values, back_up, decide, outcomes
-from jaxval.engine._regression import regress, weighted_moments
-
-
-class Policy(eqx.Module):
-    """For each step, the expected value of ending it in each state, as a function of what the step observes."""
-
-    intercepts: Float[Array, "*step state"]
-    slopes: Float[Array, "*step state regressor"]
-    centre: Float[Array, "*step feature"]
-    scale: Float[Array, "*step feature"]
-    # Features are held to the range that was fitted, beyond which a polynomial can swing anywhere.
-    low: Float[Array, "*step feature"]
-    high: Float[Array, "*step feature"]
-    basis: Basis
-
-    @property
-    def steps(self) -> int:
-        return len(self.intercepts)
-
-    def continuation(self, asset: Asset, observation: Any, inputs: Any) -> Values:
-        """Call this on one step's slice of the policy, with paths on the observation's last axis."""
-        features = _features(asset, observation, inputs)
-        held = [jnp.clip(feature, self.low[i], self.high[i]) for i, feature in enumerate(features)]
-        scaled = materialise([(feature - self.centre[i]) * self.scale[i] for i, feature in enumerate(held)])
-        regressors = materialise(self.basis(scaled))
-        columns = [self.slopes[:, i, None] for i in range(len(regressors))]
-        return materialise(self.intercepts[:, None] + dot(columns, regressors))
+from jaxval.engine._asset import Asset, has_rules
+from jaxval.engine._backup import Backup, Moves, Position, Programme, Stage, Values, blank_observation
+from jaxval.engine._basis import Basis
+from jaxval.engine._feasibility import check_limits, check_rules
+from jaxval.engine._induction import Policy as Policy
+from jaxval.engine._induction import Shocks, induct
+from jaxval.engine._programme import programme_of
 
 
 class Schedule(NamedTuple):
-    """What an asset did at each step: its cash, its reported quantities, its moves and the state that they left."""
+    """What an asset did at each step.
+
+    Attributes:
+        cash: The present value earned, with the axes (step, path).
+        report: Each reported quantity, likewise.
+        moves: The rows of the table that were used, with the axes (step, path) or (step, period, path). For a `Stock`
+            it has the fields `stock`, `change`, `closing` and `marginal_value`, each with those axes.
+        states: The state that each step ended in, or the closing stock.
+    """
 
     cash: Float[Array, "step *path"]
     report: dict[str, Float[Array, "step *path"]]
-    moves: Int[Array, "step *period_and_path"]
-    states: Int[Array, "step *path"]
+    moves: Moves
+    states: Array
 
 
-def fit_policy(asset: Asset, observations: Any, basis: Basis | None = None, *, everywhere: bool = False) -> Policy:
-    """Backward induction on observations with the axes (step, ..., path), as `simulate` gives them.
+def fit_policy(
+    asset: Asset,
+    observations: Any,
+    basis: Basis | None = None,
+    *,
+    everywhere: bool = False,
+    shocks: Shocks | None = None,
+) -> Policy:
+    """Fit a policy by backward induction. It works under `jit` and `vmap`, and is held fixed by `grad`.
 
-    The basis is `Multivariate(2)` by default. `everywhere` regresses on all paths, not only the relevant ones.
+    Args:
+        asset: What decides.
+        observations: Paths with the axes (step, ..., path), as `simulate` gives them.
+        basis: The functions of the asset's features to regress on. By default, the fewer features the richer.
+        everywhere: Whether to regress on all paths, and not only on those that the asset calls relevant.
+        shocks: What drove each step, with the axes (step, shock, path) and a mean of zero given the steps before.
+            The part of the cash that they explain is taken out of what is regressed, so far fewer paths suffice.
+
+    Returns:
+        The policy, for `follow`. Follow it on other paths than these, or its value will be too high.
+
+    Raises:
+        InputError: No schedule keeps the asset's rules or limits. Under `jit` that cannot be checked.
+
+    Example:
+        >>> price, put = jaxval.GeometricBrownian(36, 0.06, 0.2, dt=0.02), jaxval.Bermudan(40, 0.06, dt=0.02)
+        >>> policy = jaxval.fit_policy(put, jaxval.simulate(price, steps=50, paths=10_000, seed=1))
     """
-    asset, observations = jax.lax.stop_gradient(to_working((asset, observations)))
-    chosen = basis or Multivariate()
-    table = asset.moves()
-    steps, paths = _sizes(observations)
-
-    def back_one(realised: Values, known: tuple[Any, Any]) -> tuple[Values, Policy]:
-        observation, inputs = known
-        relevant = jax.vmap(lambda seen: jnp.asarray(everywhere or asset.relevant(seen, inputs)), -1)(observation)
-        # Where it is a constant, XLA would spend seconds reducing it while compiling.
-        relevant = materialise(relevant)
-        relevant |= ~relevant.any()
-        sizes = jax.vmap(lambda seen: jnp.asarray(asset.typical_size(seen, inputs), float), -1)(observation)
-        weights = jnp.where(relevant, materialise(sizes) ** -2, 0)
-        weights = materialise(weights / weights.sum())
-        features = materialise(jnp.stack(_features(asset, observation, inputs)))
-        centre, scale = weighted_moments(features, weights)
-        regressors = jnp.stack(chosen(list(materialise((features - centre[:, None]) * scale[:, None]))))
-        low, high = features.min(1, where=relevant, initial=jnp.inf), features.max(1, where=relevant, initial=-jnp.inf)
-        # Only differences between states decide, and without the common part float32 resolves them.
-        realised = materialise(realised - realised[0])
-        policy = Policy(*regress(materialise(regressors), realised, weights), centre, scale, low, high, chosen)
-        after = Backup(policy.continuation(asset, observation, inputs), realised)
-        return back_up(asset, table, observation, inputs, after).realised, policy  # type: ignore[return-value]
-
-    nothing = jnp.zeros((table.states, paths))
-    return jax.lax.scan(back_one, nothing, (observations, asset.inputs(steps)), reverse=True)[1]
+    check_limits(asset, observations)
+    policy, stuck = induct(asset, observations, basis, shocks, everywhere)
+    check_rules(asset, observations, stuck)
+    return policy
 
 
 def follow(asset: Asset, policy: Policy, observations: Any) -> Schedule:
-    """Apply a policy to observations with the axes (step, ..., path). Gradients hold its decisions fixed."""
+    """Apply a fitted policy. It works under `jit`, `vmap` and `grad`; gradients hold its decisions fixed.
+
+    Args:
+        asset: The asset that the policy was fitted for.
+        policy: From `fit_policy`, or the `policy` of a valuation.
+        observations: Paths with the axes (step, ..., path), over as many steps as the policy.
+
+    Returns:
+        The `cash` and `report` of each step and path, the `moves` made, and the `states` that they led to.
+
+    Raises:
+        InputError: A path is left with no move that keeps the asset's rules. Under `jit`, its cash is minus infinity.
+
+    Example:
+        >>> price, put = jaxval.GeometricBrownian(36, 0.06, 0.2, dt=0.02), jaxval.Bermudan(40, 0.06, dt=0.02)
+        >>> policy = jaxval.fit_policy(put, jaxval.simulate(price, 50, 10_000, seed=1))
+        >>> cash = jaxval.follow(put, policy, jaxval.simulate(price, 50, 10_000, seed=2)).cash.sum(axis=0)
+    """
+    check_limits(asset, observations)
     asset, observations = to_working((asset, observations))
 
     def continuation(fitted: Policy, observation: Any, inputs: Any) -> Values:
         return fitted.continuation(asset, observation, inputs)
 
-    return _run_forward(asset, observations, continuation, policy)
+    return _run_forward(programme_of(asset), observations, continuation, policy)
 
 
 def follow_path(asset: Asset, policy: Policy, observations: Any) -> Schedule:
@@ -100,37 +104,58 @@ def follow_path(asset: Asset, policy: Policy, observations: Any) -> Schedule:
 
 
 def best_schedule(asset: Asset, observations: Any) -> Schedule:
-    """The optimum when every observation is known in advance. They have the axes (step, ..., path)."""
+    """The optimum when every observation is known in advance. The gradient of its cash gives its Greeks.
+
+    Args:
+        asset: What decides.
+        observations: One or more paths, with the axes (step, ..., path).
+
+    Returns:
+        The `cash` and `report` of each step and path, the `moves` made, and the `states` that they led to.
+
+    Raises:
+        InputError: No schedule keeps the asset's rules or limits. Under `jit`, a broken rule makes the cash minus
+            infinity.
+
+    Example:
+        >>> prices = np.array([[38.0], [35.0], [37.0]])
+        >>> float(jaxval.best_schedule(jaxval.Bermudan(strike=40, rate=0), prices).cash.sum())
+        5.0
+    """
+    check_limits(asset, observations)
     asset, observations = to_working((asset, observations))
-    fixed, known = jax.lax.stop_gradient((asset, observations))
-    table = fixed.moves()
+    programme = programme_of(asset, foresight=True)
+    fixed, known = jax.lax.stop_gradient((programme, observations))
     steps, paths = _sizes(observations)
 
-    def back_one(after: Values, seen: tuple[Any, Any]) -> tuple[Values, Values]:
-        before = back_up(fixed, table, *seen, Backup(after)).values
-        return before - before[0], after
+    def back_one(after: Values, seen: tuple[Any, Stage]) -> tuple[Values, Values]:
+        before = fixed.back_up(*seen, Backup(after)).values
+        common = before.max(axis=0) if has_rules(asset) else before[0]
+        return before - jnp.where(jnp.isfinite(common), common, 0), after
 
-    _, values = jax.lax.scan(back_one, jnp.zeros((table.states, paths)), (known, fixed.inputs(steps)), reverse=True)
-    return _run_forward(asset, observations, lambda after, *_: after, values)
+    stages = fixed.stages(steps, blank_observation(observations))
+    _, values = jax.lax.scan(back_one, jnp.zeros((fixed.states, paths)), (known, stages), reverse=True)
+    return _run_forward(programme, observations, lambda after, *_: after, values)
 
 
-def _run_forward(asset: Asset, observations: Any, continuation: Any, guide: Any) -> Schedule:
-    table = asset.moves()
+def _run_forward(programme: Programme, observations: Any, continuation: Callable, guide: Any) -> Schedule:
     steps, paths = _sizes(observations)
+    fixed = jax.lax.stop_gradient(programme)
 
-    def advance(state: Array, known: tuple[Any, Any, Any]) -> tuple[Array, Schedule]:
-        observation, inputs, part = known
-        choosing = jax.lax.stop_gradient((asset, table, observation, inputs))
-        after = jax.lax.stop_gradient(continuation(part, observation, inputs))
-        state, moves = decide(*choosing, state, after)
-        figures = outcomes(asset, table, moves, observation, inputs)
-        return state, Schedule(figures.pop("cash"), figures, moves, state)
+    def advance(position: Position, known: tuple[Any, Stage, Any]) -> tuple[Position, tuple[Schedule, Array | None]]:
+        observation, stage, part = known
+        after = continuation(part, observation, programme.inputs_of(stage))
+        position, moves, stuck = fixed.decide(*jax.lax.stop_gradient((observation, stage, position, after)))
+        figures = programme.outcomes(moves, observation, stage)
+        cash = figures.pop("cash") if stuck is None else jnp.where(stuck, -jnp.inf, figures.pop("cash"))
+        return position, (Schedule(cash, figures, moves, programme.state_of(position)), stuck)
 
-    return jax.lax.scan(advance, jnp.zeros(paths, jnp.int32), (observations, asset.inputs(steps), guide))[1]
-
-
-def _features(asset: Asset, observation: Any, inputs: Any) -> list[Float[Array, " path"]]:
-    return jax.vmap(lambda seen: [jnp.asarray(x, float) for x in asset.features(seen, inputs)], -1)(observation)
+    stages = programme.stages(steps, blank_observation(observations))
+    opening = jax.lax.stop_gradient(programme.opening(stages, paths))
+    schedule, stuck = jax.lax.scan(advance, opening, (observations, stages, guide))[1]
+    if stuck is not None and is_known(stuck):
+        check_rules(programme.asset, observations, stuck.any(axis=0))
+    return schedule
 
 
 def _sizes(observations: Any) -> tuple[int, int]:

@@ -20,20 +20,25 @@ from jaxval.engine._basis import Basis
 from jaxval.engine._bounds import Bounds, Relaxation, measure_gaps
 from jaxval.engine._controls import fit_bets
 from jaxval.engine._expectation import greek_key
+from jaxval.engine._feasibility import check_limits, check_rules
 from jaxval.engine._forward import CONTROL, Model, greeks_of, run_policy
+from jaxval.engine._induction import Policy, Shocks, induct
 from jaxval.engine._noise import Noise, Stream, seed_key
-from jaxval.engine._policy import Policy, fit_policy
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._selection import Greeks, Selection, select
 from jaxval.engine._simulate import simulate_stream
+from jaxval.engine._stock import Stock
 from jaxval.engine._stream import stream
-from jaxval.processes._process import Process
+from jaxval.processes._process import Derived, Process
 from jaxval.processes._recorded import Recorded
 
-FIT_PATHS = 16_384
+FIT_PATHS, STOCK_FIT_PATHS = 16_384, 4096
+# With more shocks a step than this, their control variates would cost more regressors than they save paths.
+_MOST_SHOCKS = 6
 # A policy is fitted on paths held in memory: at most this many numbers, about 4 GB.
 _MOST_FIT_NUMBERS = 10**9
 _BY_GROUP = "cash by group"
+_STOCK_CHUNK = 512
 
 
 @dataclass(frozen=True)
@@ -81,14 +86,16 @@ def value(
         steps, fit_paths = steps or process.steps, training.paths
         greeks = (lambda model: {"asset": model.asset}) if greeks is True else greeks
         bounds = bounds and Bounds(paths=process.paths, nested=0)
-    observations = training_paths(training, steps, fit_paths or FIT_PATHS, sampling)
-    policy = train(asset, observations, sampling, basis)
+    fit_paths = fit_paths or (STOCK_FIT_PATHS if isinstance(asset, Stock) else FIT_PATHS)
+    observations = training_paths(training, steps, fit_paths, sampling)
+    shocks = training_shocks(training, steps, fit_paths, sampling)
+    policy = train(asset, observations, sampling, basis, shocks=shocks)
     model = Model(process, asset)
     valuation = value_policy(model, policy, sampling, greeks=greeks, control_variates=control_variates, groups=groups)
     if not bounds:
         return valuation
     selective = type(asset).relevant is not Asset.relevant and bounds.nested > 0
-    estimates = train(asset, observations, sampling, basis, everywhere=True) if selective else policy
+    estimates = train(asset, observations, sampling, basis, everywhere=True, shocks=shocks) if selective else policy
     return with_bounds(valuation, model, Relaxation(asset, estimates), sampling, bounds)
 
 
@@ -110,17 +117,42 @@ def training_paths(process: Process, steps: int, paths: int, sampling: Sampling)
         return to_numpy(run_compiled(simulate_stream, to_working(process), int(steps), int(paths), key))
 
 
+def training_shocks(process: Process, steps: int, paths: int, sampling: Sampling) -> Shocks | None:
+    """The innovations behind `training_paths`, for `train`. None where they are unknown, or too many to help."""
+    if isinstance(process, Recorded) or process.noise_size > _MOST_SHOCKS:
+        return None
+    try:
+        return training_paths(_Innovations(process), steps, paths, sampling)
+    except InputError:
+        # A process that is derived from supplied paths has none either.
+        return None
+
+
+class _Innovations(Derived):
+    def step(self, state: Any, noise: jax.Array, inputs: Any) -> tuple[Any, jax.Array]:
+        return self.process.step(state, noise, inputs)[0], jnp.asarray(self.process.innovations(state, noise, inputs))
+
+
 def train(
-    asset: Asset, observations: Any, sampling: Sampling, basis: Basis | None = None, *, everywhere: bool = False
+    asset: Asset,
+    observations: Any,
+    sampling: Sampling,
+    basis: Basis | None = None,
+    *,
+    everywhere: bool = False,
+    shocks: Shocks | None = None,
 ) -> Policy:
     """`fit_policy`, compiled, in the precision of `sampling`, and checked."""
     report_progress("Fitting the policy")
+    check_limits(asset, observations)
     with working_in(sampling.precision):
-        policy = to_numpy(run_compiled(_fit, *to_working((asset, observations, basis)), everywhere))
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(policy)):
+        policy, stuck = to_numpy(run_compiled(induct, *to_working((asset, observations, basis, shocks)), everywhere))
+        check_rules(asset, observations, stuck)
+    living = dataclasses.replace(policy, intercepts=policy.intercepts[policy.intercepts != -np.inf])
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(living)):
         raise InputError(
             "The policy could not be fitted: a price, a feature or a cash flow is not finite. "
-            "Check that the model is stable, and that every state always has an allowed move."
+            "Check that the model is stable."
         )
     return policy
 
@@ -142,6 +174,8 @@ def value_policy(
     bets = fit_bets(model, policy, sampling) if control_variates else None
     kept = {name: name for name in ("cash", *keep)} | (keys if keep_greeks else {})
     chunk = _cpu_chunk(policy.steps * model.process.noise_size, greeks=bool(keys))
+    # Every level's value on every path should stay in a core's cache.
+    chunk = min(chunk, _STOCK_CHUNK) if isinstance(model.asset, Stock) else chunk
     arguments, rounds = (model, policy, selection, bets, groups), 8 if keys else 1
     streamed = stream(_figures, arguments, sampling, keep=kept.values(), cpu_chunk=chunk, rounds=rounds, task="Valuing")
     estimates = dict(streamed.estimates)
@@ -173,10 +207,6 @@ def _cpu_chunk(numbers_a_path: int, greeks: bool) -> int:
     paths = 2 ** int(np.clip(np.log2((4e6 if greeks else 8e6) / numbers_a_path), 6, 13))
     # Rows that lie a whole number of pages apart compete for the same few lines of the cache.
     return paths + 16 if paths >= 1024 else paths
-
-
-def _fit(asset: Asset, observations: Any, basis: Basis | None, everywhere: bool) -> Policy:
-    return fit_policy(asset, observations, basis, everywhere=everywhere)
 
 
 def _figures(arguments: tuple[Model, Policy, Selection, Any, Any], noise: Noise) -> dict[str, jax.Array]:

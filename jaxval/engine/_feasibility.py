@@ -1,0 +1,65 @@
+"""Errors for rules and limits that no schedule can keep. Under `jit` nothing is known, and so nothing is checked."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from jaxval._errors import InputError
+from jaxval._fusion import run_compiled
+from jaxval._parameters import is_known
+from jaxval._precision import to_working
+from jaxval.engine._asset import Asset, has_rules
+from jaxval.engine._backup import Backup, Values
+from jaxval.engine._corridor import check_reachable
+from jaxval.engine._stock import Stock
+from jaxval.engine._table_programme import TableProgramme
+
+
+def check_limits(asset: Asset, observations: Any) -> None:
+    """For a stock, over the steps of observations with the axes (step, ..., path)."""
+    # The check runs in float64, which cannot be switched on inside a trace; there even a new array is a tracer.
+    if isinstance(asset, Stock) and is_known(asset, observations, jax.lax.stop_gradient(jax.device_put(0))):
+        blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:-1], leaf.dtype), observations)
+        check_reachable(asset, len(jax.tree.leaves(observations)[0]), blank)
+
+
+def check_rules(asset: Asset, observations: Any, stuck: Bool[Array, " path"]) -> None:
+    """Say why the paths marked `stuck` found no way through the moves that are `allowed`."""
+    if not has_rules(asset) or not is_known(asset, observations, stuck) or not np.any(stuck):
+        return
+    # The path to blame is one that even foresight cannot get through, if there is one.
+    steps = len(jax.tree.leaves(observations)[0])
+    asset, observations = to_working((asset, observations))
+
+    def blocked(steps: int) -> np.ndarray:
+        return np.asarray(run_compiled(_blocked, asset, observations, np.array(steps)))
+
+    if not (hopeless := blocked(steps)).any():
+        raise InputError(
+            f"The policy cannot be sure to keep the rules of {type(asset).__name__}.allowed: whether a move leads to "
+            "a dead end depends on what is observed later. Always allow some way out, at a penalty if need be."
+        )
+    path, passed, failed = int(hopeless.argmax()), 0, steps
+    while failed - passed > 1:
+        middle = (passed + failed) // 2
+        passed, failed = (passed, middle) if blocked(middle)[path] else (middle, failed)
+    raise InputError(
+        f"No schedule keeps the rules of {type(asset).__name__}.allowed: on path {path}, no state that can be reached "
+        f"by step {failed - 1} (counting from 0) has an allowed move. Loosen the rule, or allow more steps to meet it."
+    )
+
+
+def _blocked(asset: Asset, observations: Any, horizon: Array) -> Bool[Array, " path"]:
+    """Whether no allowed moves get through the first `horizon` steps."""
+    programme = TableProgramme(asset, asset.moves())
+    steps, *_, paths = jax.tree.leaves(observations)[0].shape
+
+    def back_one(after: Values, known: tuple) -> tuple[Values, None]:
+        before = programme.back_up(known[0], known[1], Backup(after)).values
+        return jnp.where((known[2] < horizon) & (before == -jnp.inf), before, 0), None
+
+    known = (observations, asset.inputs(steps), jnp.arange(steps))
+    return jax.lax.scan(back_one, jnp.zeros((programme.states, paths)), known, reverse=True)[0][0] == -jnp.inf

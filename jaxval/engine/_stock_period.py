@@ -1,0 +1,168 @@
+"""One period of a continuous stock: the best change from every level, and from each path's own stock.
+
+Cash is linear between the asset's `flows`, and the value of the closing stock between the levels. So the best change
+is one of those flows, or one that ends on a level.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxval._fusion import materialise
+from jaxval.engine._asset import take
+from jaxval.engine._backup import Backup, Values
+from jaxval.engine._corridor import Levels
+from jaxval.engine._stock import Flow, Stock
+
+# Arrays with the axes (level, path). Either axis has length 1 where nothing varies along it.
+Plane = Float[Array, "#level #path"]
+
+
+class Period(NamedTuple):
+    """A period as all paths see it. `active` is None for a step that is not split."""
+
+    observation: Any
+    inputs: Any
+    active: Bool[Array, ""] | None
+    before: Levels
+    after: Levels
+
+    def kept(self, asset: Stock, stock: Array) -> Array:
+        return self._if_active(asset.retention(self.inputs), 1) * stock
+
+    def flows(self, asset: Stock, stocks: Plane) -> list[Plane]:
+        def at(stock: Array, observation: Any) -> list[Array]:
+            flows = asset.flows(stock, observation, self.inputs)
+            return [self._if_active(jnp.asarray(flow, float), 0) for flow in flows]
+
+        if stocks.shape[1] > 1:
+            return jax.vmap(jax.vmap(at, (0, -1)), (0, None))(stocks, self.observation)
+        try:
+            # Flows that no observation affects are shared by all paths, so whole rows of values can be read.
+            shared = jax.vmap(jax.vmap(at, (None, -1), None), (0, None))(stocks[:, 0], self.observation)
+        except ValueError:
+            return jax.vmap(jax.vmap(at, (None, -1)), (0, None))(stocks[:, 0], self.observation)
+        return [flow[:, None] for flow in shared]
+
+    def cash(self, asset: Stock, stocks: Plane, changes: Plane, slope: bool = False) -> Plane:
+        """What `changes` earn, or with `slope` what one more unit of change would."""
+
+        def of(change: Array, stock: Array, observation: Any) -> Array:
+            return jnp.asarray(asset.cash(Flow(stock, change), observation, self.inputs), float)
+
+        paths = jax.tree.leaves(self.observation)[0].shape[-1]
+        planes = (jnp.broadcast_to(plane, (max(len(stocks), len(changes)), paths)) for plane in (changes, stocks))
+        each = jax.vmap(jax.vmap(jax.grad(of) if slope else of, (0, 0, -1)), (0, 0, None))
+        return self._if_active(each(*planes, self.observation), 0)
+
+    def _if_active(self, value: Any, otherwise: float) -> Array:
+        return value if self.active is None else jnp.where(self.active, value, otherwise)
+
+
+def improve(asset: Stock, period: Period, after: Backup, thorough: bool) -> Backup:
+    """Each level's value before the period.
+
+    Of the levels that a change can end on, only each price's best of all is tried, which is enough where the value is
+    concave in the stock. `thorough` finds the best within reach, at several times the cost.
+    """
+    count = len(after.values)
+    index = jnp.arange(count)[:, None]
+    stocks, closings = materialise((period.before.at(index), period.after.at(index)))
+    kept = period.kept(asset, stocks)
+    free = period.flows(asset, stocks)
+    flows = [jnp.clip(flow, period.after.low - kept, period.after.high - kept) for flow in free]
+
+    def along(flow: Plane) -> Backup:
+        below, distance, per_unit = period.after.cell(kept + flow, count)
+        weight = distance * per_unit
+        if flow.shape[1] == 1:
+            flow, below, weight = materialise((flow, below, weight))
+        cash = period.cash(asset, stocks, flow)
+        return jax.tree.map(lambda values: cash + _between(values, below, weight), after)
+
+    def onto_level(piece: int) -> Backup:
+        middle = slice(count // 2, count // 2 + 1)
+        slope = period.cash(asset, stocks[middle], (free[piece] + free[piece + 1])[middle] / 2, slope=True)
+        scores = after.values + materialise(slope) * closings
+        least, most = flows[piece : piece + 2]
+        target = _best_within(scores, period.after, kept + least, kept + most) if thorough else best_level(scores)
+        closing, reached = materialise((period.after.at(target), jax.tree.map(lambda v: pick(v, target), after)))
+        change = closing - kept
+        cash = jnp.where((least <= change) & (change <= most), period.cash(asset, stocks, change), -jnp.inf)
+        return jax.tree.map(lambda values: cash + values, reached)
+
+    best, *others = [*map(along, flows), *map(onto_level, range(len(flows) - 1))]
+    for other in others:
+        better = other.values > best.values
+        best = jax.tree.map(lambda new, old, better=better: jnp.where(better, new, old), other, best)
+    return materialise(best)
+
+
+def choose(asset: Stock, period: Period, stock: Float[Array, " path"], after: Values) -> tuple[Array, Array]:
+    """Each path's best change, and its closing stock."""
+    stocks, levels = stock[None], period.after
+    kept = materialise(period.kept(asset, stocks))
+    flows = materialise([jnp.clip(flow, levels.low - kept, levels.high - kept) for flow in period.flows(asset, stocks)])
+    changes = materialise(levels.at(jnp.arange(len(after))[:, None])) - kept
+    within = (flows[0] <= changes) & (changes <= flows[-1])
+    target = best_level(jnp.where(within, period.cash(asset, stocks, changes) + after, -jnp.inf))
+    options = materialise(jnp.concatenate([*flows, jnp.clip(levels.at(target) - kept, flows[0], flows[-1])]))
+    cash, later = period.cash(asset, stocks, options), value_at(after, levels, kept + options)
+    # A tie, to within rounding, is settled by doing nothing.
+    rounding = 4 * jnp.finfo(cash.dtype).eps * (jnp.abs(cash) + jnp.abs(later))
+    scores = materialise(cash + later - jnp.where(options == 0, 0, rounding))
+    best, change = scores[0], options[0]
+    for score, option in zip(scores[1:], options[1:], strict=True):
+        best, change = jnp.maximum(score, best), jnp.where(score > best, option, change)
+    change = materialise(change)
+    return change, jnp.clip(kept[0] + change, levels.low, levels.high)
+
+
+def value_at(values: Values, levels: Levels, stocks: Plane) -> Plane:
+    below, distance, per_unit = levels.cell(stocks, len(values))
+    return _between(values, *materialise((below, distance * per_unit)))
+
+
+def best_level(scores: Values) -> Int[Array, "1 path"]:
+    """`argmax` over levels, as two plain reductions, which vectorise."""
+    scores = materialise(scores)
+    index = jnp.arange(len(scores), dtype=scores.dtype)[:, None]
+    first = jnp.where(scores >= materialise(scores.max(axis=0)), index, len(scores) - 1).min(axis=0, keepdims=True)
+    return materialise(first.astype(jnp.int32))
+
+
+def pick(values: Values, index: Int[Array, "row #path"]) -> Array:
+    """Each path's entries at its own levels."""
+    if index.shape[1] == 1:
+        return take(values, index[:, 0])
+    paths = values.shape[1]
+    return take(values.ravel(), index * paths + jnp.arange(paths, dtype=index.dtype))
+
+
+def _between(values: Values, below: Int[Array, "row #path"], weight: Plane) -> Plane:
+    lower = pick(values, below)
+    return lower + weight * (pick(values, below + 1) - lower)
+
+
+def _best_within(scores: Values, levels: Levels, least: Plane, most: Plane) -> Int[Array, "level path"]:
+    """The best level from `least` to `most`, from tables of the best in every run of 1, 2, 4, ... levels."""
+    count = len(scores)
+    first, last = ((stock - levels.base) / levels.spacing for stock in (least, most))
+    first = jnp.clip(jnp.ceil(first), 0, count - 1).astype(jnp.int32)
+    last = jnp.clip(jnp.floor(last).astype(jnp.int32), first, count - 1)
+    power = 31 - jax.lax.clz(last - first + 1)
+    starts = materialise((first, last + 1 - (1 << power)))
+
+    def better(one: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.maximum(one[0], other[0]), jnp.where(other[0] > one[0], other[1], one[1])
+
+    def double(doubling: Array, carry: tuple) -> tuple:
+        table, best = carry
+        _, within = better(*(tuple(pick(column, start) for column in table) for start in starts))
+        later = jnp.minimum(jnp.arange(count) + (1 << doubling), count - 1)
+        return better(table, (take(table[0], later), take(table[1], later))), jnp.where(power == doubling, within, best)
+
+    index = jnp.broadcast_to(jnp.arange(count, dtype=jnp.int32)[:, None], scores.shape)
+    return jax.lax.fori_loop(0, power.max() + 1, double, ((scores, index), index))[1]

@@ -1,0 +1,183 @@
+"""The dynamic programme of a continuous stock. Its states are levels, between which values are interpolated."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxval._fusion import materialise
+from jaxval.engine._backup import Backup, Decision, Programme, Values, figures_of, periods_of
+from jaxval.engine._corridor import Levels, corridor
+from jaxval.engine._marginal_value import UNKNOWN, carried_marginal_value, smooth_marginal_value
+from jaxval.engine._stock import Flow, Stock
+from jaxval.engine._stock_period import Period, choose, improve, value_at
+
+
+class StockStage(NamedTuple):
+    """The asset's inputs, the levels before and after each period, and whether the step is the last."""
+
+    inputs: Any
+    before: Levels
+    after: Levels
+    final: Bool[Array, ""]
+
+
+class Holding(NamedTuple):
+    stock: Float[Array, " path"]
+    marginal_value: Float[Array, " path"]
+
+
+class StockMove(NamedTuple):
+    """A period's opening stock, its change, its closing stock, and the present value of one more unit."""
+
+    stock: Float[Array, "*period path"]
+    change: Float[Array, "*period path"]
+    closing: Float[Array, "*period path"]
+    marginal_value: Float[Array, "*period path"]
+    # Whether the step is the last, in which the final value is paid.
+    final: Bool[Array, " path"]
+
+
+class StockProgramme(Programme):
+    asset: Stock
+    # Whether continuation values are exact, and so have kinks.
+    foresight: bool = eqx.field(static=True, default=False)
+
+    @property
+    def states(self) -> int:
+        return self.asset.levels
+
+    def stages(self, steps: int, observation: Any) -> StockStage:
+        final = jnp.arange(steps) == steps - 1
+        return StockStage(self.asset.inputs(steps), *corridor(self.asset, steps, observation), final)
+
+    def inputs_of(self, stage: StockStage) -> Any:
+        return stage.inputs
+
+    def opening(self, stages: StockStage, paths: int) -> Holding:
+        return Holding(jnp.full(paths, stages.before.low.ravel()[0]), jnp.full(paths, UNKNOWN, float))
+
+    def state_of(self, position: Holding) -> Float[Array, " path"]:
+        return position.stock
+
+    def nearest_state(self, stage: StockStage, position: Holding) -> Int[Array, " path"]:
+        levels = _last(stage.after)
+        return jnp.clip((position.stock - levels.base) / levels.spacing + 0.5, 0, self.states - 1).astype(jnp.int32)
+
+    def back_up(self, observation: Any, stage: StockStage, after: Backup) -> Backup:
+        return self._sweep(self._periods(observation, stage), self._with_final_value(observation, stage, after))[0]
+
+    def decide(self, observation: Any, stage: StockStage, position: Holding, after: Values) -> Decision:
+        periods = self._periods(observation, stage)
+        after = self._with_final_value(observation, stage, after)
+
+        def advance(holding: Holding, known: tuple[Period, Values]) -> tuple[Holding, tuple]:
+            period, values = known
+            made = (holding.stock, *choose(self.asset, period, holding.stock, values))
+            if period.active is None and not self.foresight:
+                marginal = smooth_marginal_value(self.asset, period, *made, values)
+            else:
+                marginal = carried_marginal_value(self.asset, period, *made, values, holding.marginal_value)
+            return Holding(made[2], marginal), (*made, jnp.where(marginal == UNKNOWN, 0, marginal))
+
+        if periods.active is None:
+            position, made = advance(position, (periods, after))
+        else:
+            position, made = jax.lax.scan(advance, position, (periods, self._sweep(periods, Backup(after))[1]))
+        return Decision(position, StockMove(*made, jnp.full(position.stock.shape, stage.final)))
+
+    def regret(self, observation: Any, stage: StockStage, position: Holding, made: StockMove, after: Values) -> Array:
+        """By how much the best moves from `position` beat those `made`, if closing stocks are worth `after`."""
+
+        def worth(moves: StockMove) -> Array:
+            closing = moves.closing.reshape(-1, after.shape[1])[-1:]
+            return self.outcomes(moves, observation, stage)["cash"] + value_at(after, _last(stage.after), closing)[0]
+
+        return jnp.maximum(worth(self.decide(observation, stage, position, after).moves) - worth(made), 0)
+
+    def terms_of(self, moves: StockMove) -> StockMove:
+        return moves
+
+    def outcome(self, terms: StockMove, observation: Any, stage: StockStage) -> dict[str, Array]:
+        """Stocks keep their place between the limits and changes theirs between the flows, as parameters move.
+
+        That upsets the balance of the stock, and the shortfall is priced at the marginal value.
+        """
+        asset = self.asset
+
+        def moved(made: tuple, observation: Any, inputs: Any, before: Levels, after: Levels) -> tuple:
+            stock, closing = _following(made[0], before[:2]), _following(made[2], after[:2])
+            change = _following(made[1], [jnp.asarray(flow, float) for flow in asset.flows(stock, observation, inputs)])
+            return stock, change, closing, made[3] * _slope_only(asset.retention(inputs) * stock + change - closing)
+
+        periods = asset.split(observation, stage.inputs)
+        if periods is None:
+            *made, shortfall = moved(terms[:4], observation, stage.inputs, stage.before, stage.after)
+        else:
+            *made, shortfall = jax.vmap(moved)(terms[:4], *periods[:2], stage.before, stage.after)
+            idle = terms.marginal_value * _slope_only(made[0] - made[2])
+            shortfall = jnp.where(periods.active, shortfall, idle).sum()
+        figures = stock_figures(asset, StockMove(*made, *terms[3:]), observation, stage.inputs)
+        return figures | {"cash": figures["cash"] + shortfall}
+
+    def _periods(self, observation: Any, stage: StockStage) -> Period:
+        periods = periods_of(self.asset, observation, stage.inputs) or (observation, stage.inputs, None)
+        return Period(materialise(periods[0]), *periods[1:], stage.before, stage.after)
+
+    def _sweep(self, periods: Period, after: Backup) -> tuple[Backup, Values]:
+        """The backup, and the values after each period."""
+
+        def back_one(after: Backup, period: Period) -> tuple[Backup, Values]:
+            return improve(self.asset, period, after, self.foresight), after.values
+
+        if periods.active is None:
+            return back_one(after, periods)
+        return jax.lax.scan(back_one, after, periods, reverse=True)
+
+    def _with_final_value(self, observation: Any, stage: StockStage, after: Any) -> Any:
+        if type(self.asset).final_value is Stock.final_value:
+            return after
+
+        def of(stock: Array, observation: Any) -> Array:
+            return jnp.where(stage.final, self.asset.final_value(stock, observation, stage.inputs), 0.0)
+
+        final = jax.vmap(jax.vmap(of, (None, -1)), (0, None))(
+            _last(stage.after).at(jnp.arange(self.states)), observation
+        )
+        return materialise(jax.tree.map(lambda values: values + final, after))
+
+
+def stock_figures(asset: Stock, move: StockMove, observation: Any, inputs: Any) -> dict[str, Array]:
+    """One path's cash and reported quantities over a step."""
+    figures = figures_of(asset, Flow(move.stock, move.change), observation, inputs)
+    final = jnp.where(move.final, asset.final_value(move.closing.ravel()[-1], observation, inputs), 0.0)
+    return figures | {"cash": figures["cash"] + final}
+
+
+def _last(levels: Levels) -> Levels:
+    return jax.tree.map(lambda leaf: leaf.ravel()[-1], levels)
+
+
+def _slope_only(value: Array) -> Array:
+    return value - jax.lax.stop_gradient(value)
+
+
+@jax.custom_jvp
+def _following(value: Array, marks: Any) -> Array:
+    """`value`, with the derivative of a point that keeps its place between rising `marks`."""
+    return value
+
+
+@_following.defjvp
+def _following_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (value, marks), (_, moves) = primals, tangents
+    slope = moves[0] + jnp.zeros_like(value)
+    for piece in range(len(marks) - 1):
+        left, width = marks[piece], marks[piece + 1] - marks[piece]
+        # Of marks that coincide, the one nearest the middle of the list is followed.
+        tie = (value > left) | ((value == left) & (2 * piece + 1 < len(marks) - 1))
+        share = jnp.where(width > 0, jnp.clip((value - left) / jnp.where(width > 0, width, 1), 0, 1), tie)
+        slope += share * (moves[piece + 1] - moves[piece])
+    return value, slope

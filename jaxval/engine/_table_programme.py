@@ -1,0 +1,133 @@
+"""The dynamic programme of an asset with a table of moves. A state with no allowed way to the end is worth -inf."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxval._fusion import materialise
+from jaxval.engine._asset import Asset, MoveTable, Periods, has_rules, take
+from jaxval.engine._backup import Backup, Decision, Programme, Values, figures_of, periods_of
+
+# The move of a period that is not active.
+NO_MOVE = -1
+_UNROLLED_OPTIONS = 24
+_FEW_MOVES = 64
+
+
+class TableProgramme(Programme):
+    """A stage is the asset's inputs, a position is a state's number, and a move is a row of the table."""
+
+    asset: Asset
+    table: MoveTable
+
+    @property
+    def states(self) -> int:
+        return self.table.states
+
+    @property
+    def terms(self) -> Any:
+        return self.table.terms
+
+    def stages(self, steps: int, observation: Any) -> Any:
+        return self.asset.inputs(steps)
+
+    def inputs_of(self, stage: Any) -> Any:
+        return stage
+
+    def opening(self, stages: Any, paths: int) -> Int[Array, " path"]:
+        return jnp.zeros(paths, jnp.int32)
+
+    def state_of(self, position: Int[Array, " path"]) -> Int[Array, " path"]:
+        return position
+
+    def back_up(self, observation: Any, stage: Any, after: Backup) -> Backup:
+        return _solve(self.asset, self.table, observation, stage, after)[0]
+
+    def decide(self, observation: Any, stage: Any, position: Int[Array, " path"], after: Values) -> Decision:
+        asset, table = self.asset, self.table
+
+        def advance(state: Array, choices: Int[Array, "state path"]) -> tuple[Array, Array]:
+            move = _own(choices, state)
+            return jnp.where(move == NO_MOVE, state, take(table.target, jnp.maximum(move, 0))), move
+
+        periods = periods_of(asset, observation, stage)
+        if periods is None and len(table.source) <= _FEW_MOVES:
+            moves, best = _best_move(asset, table, observation, stage, position, after)
+            state = take(table.target, moves)
+        else:
+            before, choices = _solve(asset, table, observation, stage, Backup(after))
+            state, moves = advance(position, choices) if periods is None else jax.lax.scan(advance, position, choices)
+            best = _own(before.values, position)
+        return Decision(state, moves, best == -jnp.inf if has_rules(asset) else None)
+
+    def terms_of(self, moves: Int[Array, "*period path"]) -> Any:
+        return materialise(self.table.terms_of(jnp.maximum(moves, 0)))
+
+    def outcome(self, terms: Any, observation: Any, stage: Any) -> dict[str, Array]:
+        return figures_of(self.asset, terms, observation, stage)
+
+    def outcomes(self, moves: Int[Array, "*period path"], observation: Any, stage: Any) -> dict[str, Array]:
+        # A single move's terms are looked up faster inside the kernel that uses them.
+        terms = self.table.terms_of(moves) if moves.ndim == 1 else self.terms_of(moves)
+        return jax.vmap(self.outcome, in_axes=(-1, -1, None))(terms, observation, stage)
+
+
+def _own(by_state: Array, state: Int[Array, " path"]) -> Array:
+    return jnp.take_along_axis(by_state, state[None], axis=0, mode="promise_in_bounds")[0]
+
+
+def _solve(asset: Asset, table: MoveTable, observation: Any, inputs: Any, after: Backup) -> tuple[Backup, Array]:
+    """The backup, and each state's best move in each period."""
+    periods = periods_of(asset, observation, inputs)
+    if periods is None:
+        return _improve(asset, table, observation, inputs, after)
+
+    def back_one(after: Backup, period: Periods) -> tuple[Backup, Array]:
+        before, moves = _improve(asset, table, period.observation, period.inputs, after)
+        kept = jax.tree.map(lambda new, old: jnp.where(period.active, new, old), before, after)
+        return kept, jnp.where(period.active, moves, NO_MOVE)
+
+    return jax.lax.scan(back_one, after, periods, reverse=True)
+
+
+def _improve(asset: Asset, table: MoveTable, observation: Any, inputs: Any, after: Backup) -> tuple[Backup, Array]:
+    observation = materialise(observation)
+
+    def option(moves: Int[Array, " state"]) -> tuple[Backup, Array]:
+        terms, targets = materialise((table.terms_of(moves), take(table.target, moves)))
+        cash = _cash(asset, terms, observation, inputs)
+        earned = jax.tree.map(lambda values: cash + take(values, targets), after)
+        return earned, jnp.broadcast_to(moves[:, None], cash.shape)
+
+    def keep_better(best: tuple[Backup, Array], moves: Array) -> tuple[tuple[Backup, Array], None]:
+        other = option(moves)
+        better = other[0].values > best[0].values
+        return jax.tree.map(lambda new, old: jnp.where(better, new, old), other, best), None
+
+    first, *others = options = jnp.asarray(table.options).T
+    best = option(first)
+    if len(others) >= _UNROLLED_OPTIONS:
+        return jax.lax.scan(keep_better, best, options[1:], unroll=4)[0]
+    for moves in others:
+        best, _ = keep_better(best, moves)
+    return best
+
+
+def _best_move(asset: Asset, table: MoveTable, observation: Any, inputs: Any, state: Array, after: Values) -> tuple:
+    """Score every move and mask those of other states: on a CPU that costs less than looking up each path's own."""
+    scores = _cash(asset, table.terms, observation, inputs) + take(after, table.target)
+    scores = materialise(jnp.where(table.source[:, None] == state, scores, -jnp.inf))
+    best, move = scores[0], jnp.zeros_like(state)
+    for other in range(1, len(scores)):
+        better = scores[other] > best
+        best, move = jnp.where(better, scores[other], best), jnp.where(better, other, move)
+    return materialise(move), best
+
+
+def _cash(asset: Asset, terms: Any, observation: Any, inputs: Any) -> Float[Array, "move path"]:
+    def one(terms: Any, observation: Any) -> Array:
+        return jnp.where(asset.allowed(terms, observation, inputs), asset.cash(terms, observation, inputs), -jnp.inf)
+
+    return jax.vmap(jax.vmap(one, in_axes=(None, -1)), in_axes=(0, None))(terms, observation)
