@@ -3,6 +3,7 @@
 Given the mixing variable a residual is normal, so the intervals come from quadrature and have no Monte Carlo error.
 """
 
+import dataclasses
 import datetime
 from dataclasses import dataclass, field
 
@@ -60,10 +61,8 @@ def backtest_vecm(fit: VecmFit, prices: pd.DataFrame) -> Backtest:
     report_progress("Backtesting")
     process, own = fit.process, fit.diagnostics.shocks[0].name
     if later := prices.index[-1].date() >= process.start:
-        residuals, volatility = (
-            one_day_residuals(process, prices).loc[pd.Timestamp(process.start) :],
-            process.volatility,
-        )
+        residuals = one_day_residuals(process, prices).loc[pd.Timestamp(process.start) :]
+        volatility = dataclasses.replace(process.volatility, variance_cap=fit.volatility.first.variance_cap)
     else:
         residuals, volatility = fit.residuals, fit.volatility.first
     factors, _ = filter_volatility(volatility, residuals.to_numpy())

@@ -29,6 +29,7 @@ from jaxval.calibration.vecm._model_choice import SIGNIFICANCE, Candidate, Crite
 from jaxval.calibration.vecm._options import as_date, check_price_cap, checked_given, checked_orders, checked_periods
 from jaxval.calibration.vecm._shock_fits import ShockFit, fit_shocks
 from jaxval.calibration.vecm._stability import warn_of_instability
+from jaxval.calibration.vecm._tails import largest_residuals
 from jaxval.calibration.vecm._tests import JOINT, Stationarity, arch_tests, normality_tests, stationarity
 from jaxval.calibration.vecm._volatility_fits import VolatilityFit, fit_volatilities
 from jaxval.processes._seasonality import fourier_terms
@@ -87,10 +88,37 @@ def fit_vecm(
     price_cap: float = PRICE_CAP,
     given: Mapping[str, Any] | None = None,
 ) -> VecmFit:
-    """Fit a `Vecm` to `prices`, which has a column for each price and a row for each day.
+    """Fit a `Vecm` to a history of daily prices. An option left as None is chosen by tests and by `criterion`.
 
-    An option left as None is chosen by tests and by `criterion`; every price but one named "carbon" may be seasonal.
-    `given` holds parameters fixed, laid out as in a case's `[model]`: `{"beta": [1, -1], "volatility": {...}}`.
+    Unless given, the caps on each price's variance and residual are set to the most that the history shows.
+
+    Args:
+        prices: A column for each price and a row for each day, indexed by date: at least 120 days, without gaps.
+        lags: The number of lagged daily changes.
+        rank: The number of long-run relations.
+        seasonality: The periods of the seasonal terms, in days; empty for none.
+        seasonal_prices: The columns that may have seasons: by default all but one named "carbon".
+        seasonal_origin: The day on which every sine is zero.
+        weekdays: Whether daily changes depend on the day of the week.
+        weekday_break: Weekday effects are fitted apart before this day and from it on; the later ones are kept.
+        volatility: "ccc", "dcc", "dcc-tse-tsui", "scalar-bekk" or "diagonal-bekk".
+        volatility_from: The first day that the volatility and the shocks are fitted to.
+        shocks: "gaussian", "student-t", "mnig" or "skewed-t".
+        criterion: What ranks the lags, volatilities and shocks: "aic", "hq" or "sc".
+        drop_insignificant: Set to zero the terms that are not significant at 5%, and fit the others again.
+        price_cap: The highest price that the model quotes.
+        given: Parameters to hold fixed, laid out as in a case's `[model]`: `{"beta": [1, -1], "volatility": {...}}`.
+
+    Returns:
+        A fit whose `process` starts on the day after the history, and whose `diagnostics` hold the tests, the rankings,
+        the standard errors and each choice in words.
+
+    Example:
+        >>> import numpy as np, pandas as pd
+        >>> walks = np.random.default_rng(0).normal(0, 0.02, (400, 2)).cumsum(axis=0)
+        >>> prices = pd.DataFrame([50, 20] * np.exp(walks), pd.date_range("2024", periods=400), ["power", "gas"])
+        >>> jaxval.fit_vecm(prices, volatility="ccc", shocks="gaussian").process.start
+        datetime.date(2025, 2, 4)
     """
     prices = checked_prices(prices)
     names, reasons = tuple(prices.columns), list[str]()
@@ -142,6 +170,8 @@ def fit_vecm(
     rejected = "reject" if normality[JOINT].p_value < SIGNIFICANCE else "do not reject"
     reasons.append(f"The standardised residuals {rejected} normality (Jarque-Bera p = {normality[JOINT].p_value:.3f}).")
     law = laws[ranking[0].name]
+    # A model whose randomness is all given keeps the tails that it was given.
+    estimated = model.candidate.parameters or law.candidate.parameters
 
     process = Vecm(
         spot=prices.iloc[-1].to_numpy(),
@@ -155,6 +185,7 @@ def fit_vecm(
         price_cap=price_cap,
         start=prices.index[-1].date() + datetime.timedelta(days=1),
         names=names,
+        residual_cap=given.get("residual_cap", largest_residuals(residuals.to_numpy()) if estimated else None),
         **mean.parameters,
     )
     parts = {"": mean.uncertainty + seasons.uncertainty, "volatility.": model.uncertainty, "shocks.": law.uncertainty}

@@ -11,6 +11,7 @@ from jaxval._errors import InputError, warn
 from jaxval._parameters import require_shape
 from jaxval.calibration._arguments import finite_numbers, require_known, require_whole
 from jaxval.calibration.vecm._kinds import SHOCKS, SYMMETRIC, VOLATILITIES, parameter_names
+from jaxval.processes.vecm._volatility import require_caps
 
 _MEAN = ("alpha", "beta", "equilibrium", "short_run")
 _BY_PRICE = ("seasonal", "weekday_effects", "displacement")
@@ -68,8 +69,11 @@ def checked_given(
     shocks: str | None,
 ) -> dict[str, Any]:
     """The coefficients of the mean as arrays, and every table, even an empty one, as a dict."""
-    _require_table("given", given, (*_MEAN, *_BY_PRICE, "volatility", "shocks"))
+    _require_table("given", given, (*_MEAN, *_BY_PRICE, "residual_cap", "volatility", "shocks"))
     checked: dict[str, Any] = {name: finite_numbers(f"given {name}", given[name]) for name in _MEAN if name in given}
+    if "residual_cap" in given:
+        checked["residual_cap"] = finite_numbers("given residual_cap", given["residual_cap"])
+        require_caps("given residual_cap", checked["residual_cap"], len(names))
     for table in _BY_PRICE:
         _require_table(f"given {table}", given.get(table, {}), names)
         checked[table] = {
@@ -107,6 +111,9 @@ def _checked_part(
             require_whole(key, entry, 2)
             continue
         numbers = finite_numbers(key, entry)
+        if name == "variance_cap":
+            require_caps(key, numbers, size)
+            continue
         require_shape(key, numbers, (numbers.size // size, size) if name == "recent" else (size,) * axes.get(name, 0))
     return dict(table)
 

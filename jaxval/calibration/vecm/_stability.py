@@ -22,9 +22,9 @@ def warn_of_instability(process: Vecm) -> None:
         )
     model = process.volatility
     variances = np.diag(model.covariance) if hasattr(model, "covariance") else model.variance  # type: ignore[attr-defined]
-    for name, variance in zip(process.names, variances, strict=True):
-        if variance > model.variance_cap:
+    for name, variance, cap in zip(process.names, variances, model.caps(len(variances)), strict=True):
+        if variance > cap:
             warn(
                 f"The {name} price starts with a daily variance of {variance:.3g}, which variance_cap lowers to "
-                f"{model.variance_cap:g}. Raise the cap if moves of that size are real."
+                f"{cap:.3g}. Raise the cap if moves of that size are real."
             )

@@ -20,6 +20,7 @@ from jaxval.calibration._likelihood import maximum_likelihood
 from jaxval.calibration.vecm._garch import best_of, fit_garch, unless_held, weight_angles, weights
 from jaxval.calibration.vecm._kinds import WINDOW, build_volatility
 from jaxval.calibration.vecm._model_choice import Candidate, Uncertainty
+from jaxval.calibration.vecm._tails import sustained_variances
 from jaxval.calibration.vecm._volatility_likelihoods import bekk_log_density, dcc_data, dcc_log_density
 from jaxval.processes.vecm._volatility import VARIANCE_CAP, Volatility
 
@@ -32,7 +33,10 @@ _STATES = ("variance", "comovement", "recent", "covariance")
 
 @dataclass(frozen=True)
 class VolatilityFit:
-    """`first` starts on the first day of the residuals, and `model` on the day after their last."""
+    """`first` starts on the first day of the residuals, and `model` on the day after their last.
+
+    Only `model` has a fitted cap: `first` follows the prices that were seen, which need no holding back.
+    """
 
     model: Volatility
     first: Volatility
@@ -89,7 +93,9 @@ def _finish(kind: str, estimates: _Estimates, residuals: np.ndarray, given: Mapp
     terms = -(np.log(2 * np.pi * np.diagonal(factors, axis1=1, axis2=2) ** 2) + standardised**2) / 2
     candidate = Candidate.of(kind, terms.sum(), estimates.count, len(residuals), estimates.converged)
     first = dataclasses.replace(first, variance_cap=given.get("variance_cap", VARIANCE_CAP))
-    model = dataclasses.replace(first.starting_from(state), **{name: given[name] for name in _STATES if name in given})
+    fitted = {"variance_cap": sustained_variances(first, np.sum(factors**2, axis=-1))} if estimates.count else {}
+    held = {name: given[name] for name in (*_STATES, "variance_cap") if name in given}
+    model = dataclasses.replace(first.starting_from(state), **fitted | held)
     return VolatilityFit(model, first, standardised, estimates.uncertainty, candidate)
 
 

@@ -83,6 +83,7 @@ def build_process(section: VecmSection, start: datetime.date) -> Vecm:
             displacement=_rows(section.displacement, ()) if any(by_price(section.displacement).values()) else None,
             price_cap=section.price_cap,
             start=start,
+            residual_cap=section.residual_cap,
         )
 
 
@@ -99,6 +100,7 @@ def filled_in(section: VecmSection, process: Vecm, volatility: str, shocks: str)
         values = getattr(process, name)
         table[name] = None if values is None else split_by_price(name, values)
     table |= {
+        "residual_cap": process.residual_cap,
         "lags": len(process.short_run),
         "rank": np.size(process.equilibrium),
         "seasonality": list(process.seasonality),

@@ -97,6 +97,7 @@ def _fit(section: VecmSection, history: pd.DataFrame) -> VecmFit:
     lacking = {"model.alpha", "model.beta", "model.equilibrium", "model.short_run"} & set(missing_keys(section, True))
     settled = bool(given) and not lacking
     weekdays = has_weekdays(section)
+    given |= section.model_dump(include={"residual_cap"}, exclude_none=True)
     given |= {name: by_price(getattr(section, name)) for name in ("seasonal", "weekday_effects", "displacement")}
     return fit_vecm(
         history,

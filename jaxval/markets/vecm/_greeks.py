@@ -11,7 +11,7 @@ from jaxval.markets.vecm._parts import PRICES
 from jaxval.processes.vecm._vecm import Vecm
 
 _OWN = ("spot", "equilibrium", "alpha", "beta", "short_run", "changes")
-_OPTIONAL = ("seasonal", "weekday_effects", "displacement", "price_cap")
+_OPTIONAL = ("seasonal", "weekday_effects", "displacement", "price_cap", "residual_cap")
 # The case gives these as tables with a key for each price.
 BY_PRICE = ("spot", "seasonal", "weekday_effects", "displacement")
 
@@ -74,7 +74,7 @@ def greek_unit(name: str, currency: str = "EUR") -> str:
     table, _, last = name.removeprefix("model.").partition(".")
     if table in ("spot", "displacement", "price_cap"):
         return f"per {currency}/{'t' if last == 'carbon' else 'MWh'}"
-    if table in ("equilibrium", "changes", "seasonal", "weekday_effects"):
+    if table in ("equilibrium", "changes", "seasonal", "weekday_effects", "residual_cap"):
         return "per unit of log price"
     if last in ("omega", "variance", "variance_cap", "constant", "covariance"):
         return "per unit of daily variance"

@@ -10,7 +10,6 @@ from jaxval._parameters import require_covariance
 from jaxval._schema import NonNegative, Positive, Section
 from jaxval.calibration.vecm._kinds import SHOCKS, VOLATILITIES, ShockKind, VolatilityKind, parameter_names
 from jaxval.distributions._t_shocks import MOST_DEGREES_OF_FREEDOM
-from jaxval.processes.vecm._volatility import VARIANCE_CAP
 
 PRICES = ("power", "gas", "carbon")
 
@@ -31,6 +30,7 @@ def _positive_definite(unit_diagonal: bool) -> AfterValidator:
 
 Triple = Annotated[list[float], AfterValidator(_three)]
 Weights = Annotated[list[NonNegative], AfterValidator(_three)]
+Caps = Positive | Annotated[list[Positive], AfterValidator(_three)]
 Square = Annotated[list[Triple], AfterValidator(_three)]
 Covariance = Annotated[Square, _positive_definite(False)]
 Share = Annotated[float, Field(ge=0, lt=1)]
@@ -69,8 +69,9 @@ class VolatilitySection(Section):
     """BEKK: the factor on either side of yesterday's covariance, shaped like `a`."""
     covariance: Covariance | None = None
     """BEKK: the daily covariance of day 1."""
-    variance_cap: Positive = VARIANCE_CAP
-    """The largest daily variance of a log price. Without it prices have no finite mean."""
+    variance_cap: Caps | None = None
+    """The largest daily variance of a log price: one number or three. Left out, it is 0.09 for a given volatility, and
+    for a fitted one the most that each price's history sustained."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

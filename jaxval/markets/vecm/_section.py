@@ -7,7 +7,7 @@ from pydantic import Field, field_validator, model_validator
 
 from jaxval._schema import NonNegative, Positive, Section
 from jaxval.data._spec import Day
-from jaxval.markets.vecm._parts import PRICES, ShocksSection, Square, Triple, VolatilitySection
+from jaxval.markets.vecm._parts import PRICES, Caps, ShocksSection, Square, Triple, VolatilitySection
 from jaxval.processes.vecm._vecm import EPOCH, PRICE_CAP
 
 _MOST_LAGS = 30
@@ -94,6 +94,9 @@ class VecmSection(Section):
     displacement: DisplacementSection | None = None
     price_cap: Positive = PRICE_CAP
     """The highest price quoted, per MWh or tonne. It does not cap the state."""
+    residual_cap: Caps | None = None
+    """The largest residual of a log price in a day, up or down: one number or three. Left out, there is none if the
+    volatility and the shocks are given, and otherwise it is the largest in each price's history."""
     volatility: VolatilitySection = VolatilitySection()
     volatility_from: Day | None = None
     """The first day of history that the volatility and the shocks are fitted to."""

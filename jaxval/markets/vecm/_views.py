@@ -31,6 +31,12 @@ _TITLES = {
 }
 
 
+def _by_price(caps: float | list[float] | None) -> str:
+    if isinstance(caps, list):
+        return ", ".join(f"{cap:.3g} for {price}" for price, cap in zip(PRICES, caps, strict=True))
+    return f"{caps:g}"
+
+
 def assumptions(
     model: VecmSection,
     history: pd.DataFrame | None,
@@ -45,7 +51,8 @@ def assumptions(
         f"Daily log prices follow an error-correction model of rank {model.rank} with {model.lags} "
         f"lag{'s' * (model.lags != 1)}, {' and '.join(calendar) or 'no calendar terms'}, "
         f"{_TITLES[str(model.volatility.kind)]} volatility and {_TITLES[str(model.shocks.kind)]} shocks, {source}.",
-        f"Daily variances are capped at {model.volatility.variance_cap:g} and prices at {model.price_cap:,g}.",
+        f"Daily variances are capped at {_by_price(model.volatility.variance_cap)}, and prices at {model.price_cap:,g}."
+        + (f" Daily residuals are capped at {_by_price(model.residual_cap)}." if model.residual_cap else ""),
     ]
     if model.shocks.shift is None:
         lines.append("Prices follow the historical measure: no risk premium is taken out of their drift.")

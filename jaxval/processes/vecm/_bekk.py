@@ -6,21 +6,38 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxval._fusion import Matrix, Vector, materialise, scalars
-from jaxval._parameters import parameter, require, require_covariance, require_shape
-from jaxval.processes.vecm._volatility import VARIANCE_CAP, Volatility, guarded_cholesky, mirrored, triangle
+from jaxval._parameters import parameter, require_covariance, require_shape
+from jaxval.processes.vecm._volatility import (
+    VARIANCE_CAP,
+    Volatility,
+    guarded_cholesky,
+    mirrored,
+    require_caps,
+    triangle,
+)
 
 
 class Bekk(Volatility):
-    """H = constant + A u u' A + B (yesterday's H) B, for yesterday's residuals u.
+    """A scalar or diagonal BEKK covariance (Engle and Kroner 1995), as the `volatility` of a `Vecm`.
 
-    `a` and `b` are the diagonals of A and B, or one number each. `covariance` is the first day's H.
+    A day's covariance of log prices is H = constant + A u u' A + B (yesterday's H) B, for yesterday's residuals u.
+
+    Args:
+        constant: A covariance matrix, added each day.
+        a: The diagonal of A, or one number for all prices.
+        b: The diagonal of B, shaped like `a`.
+        covariance: The first day's H.
+        variance_cap: The largest daily variance: one number, or one for each price. It leaves correlations as they are.
+
+    Example:
+        >>> volatility = jaxval.Bekk([[1e-5, 0], [0, 1e-5]], a=0.3, b=0.93, covariance=[[2e-4, 5e-5], [5e-5, 2e-4]])
     """
 
     constant: Float[Array, "price price"] = parameter()
     a: Float[Array, " *price"] = parameter()
     b: Float[Array, " *price"] = parameter()
     covariance: Float[Array, "price price"] = parameter()
-    variance_cap: Float[Array, ""] = parameter(default=VARIANCE_CAP)
+    variance_cap: Float[Array, " *price"] = parameter(default=VARIANCE_CAP)
 
     def __check_init__(self) -> None:
         size = len(self.constant)
@@ -28,7 +45,10 @@ class Bekk(Volatility):
         require_covariance("covariance", self.covariance, size)
         for name in ("a", "b"):
             require_shape(name, getattr(self, name), (size,) if self.a.ndim else ())
-        require(self.variance_cap > 0, "variance_cap must be positive.")
+        require_caps("variance_cap", self.variance_cap, size)
+
+    def persistence(self) -> Float[Array, " *price"]:
+        return self.a**2 + self.b**2
 
     def init(self) -> Matrix:
         return self._capped(scalars(self.covariance))
@@ -52,6 +72,6 @@ class Bekk(Volatility):
     def _capped(self, matrix: Matrix) -> Matrix:
         """Variances held to the cap, with the correlations as they were."""
         variances = [matrix[i][i] for i in range(len(matrix))]
-        held = [jnp.where(h < self.variance_cap, h, self.variance_cap) for h in variances]
+        held = [jnp.where(h < cap, h, cap) for h, cap in zip(variances, self.caps(len(matrix)), strict=True)]
         scales = materialise([jnp.sqrt(low / h) for low, h in zip(held, variances, strict=True)])
         return triangle(lambda i, j: held[i] if i == j else matrix[i][j] * scales[i] * scales[j], len(matrix))

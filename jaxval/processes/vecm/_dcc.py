@@ -68,16 +68,45 @@ class DynamicCorrelation(GarchVariances):
 
 
 class Dcc(DynamicCorrelation):
-    """Engle (2002): the news is the outer product of the day's standardised residuals."""
+    """GARCH(1,1) variances with Engle's (2002) moving correlation, as the `volatility` of a `Vecm`.
+
+    The news is the outer product of the day's standardised residuals.
+
+    Args:
+        omega, alpha, beta, variance, variance_cap: The variances, as for `Ccc`.
+        correlation: The long-run correlation matrix of the residuals.
+        correlation_alpha: The weight a of the news in Q = (1 - a - b) correlation + a news + b (yesterday's Q).
+        correlation_beta: The weight b. The day's correlation is Q, scaled to ones on its diagonal.
+        comovement: The first day's Q.
+
+    Example:
+        >>> garch, usual = ([1e-5, 1e-5], [0.1, 0.1], [0.85, 0.85]), [[1, 0.3], [0.3, 1]]
+        >>> weights = {"correlation_alpha": 0.02, "correlation_beta": 0.95}
+        >>> volatility = jaxval.Dcc(*garch, usual, [2e-4, 2e-4], **weights, comovement=usual)
+    """
 
     def news(self, state: DccState, standardised: Vector) -> tuple[Matrix, Matrix]:
         return triangle(lambda i, j: standardised[i] * standardised[j], len(standardised)), ()
 
 
 class TseTsuiDcc(DynamicCorrelation):
-    """Tse and Tsui (2002): the news is the correlation of the standardised residuals over a window of days.
+    """GARCH(1,1) variances with Tse and Tsui's (2002) moving correlation, as the `volatility` of a `Vecm`.
 
-    `recent` holds those before the first day, latest first; the window is one day longer.
+    The news is the correlation of the standardised residuals over a window of days.
+
+    Args:
+        omega, alpha, beta, variance, variance_cap: The variances, as for `Ccc`.
+        correlation: The long-run correlation matrix of the residuals.
+        correlation_alpha: The weight a of the news in Q = (1 - a - b) correlation + a news + b (yesterday's Q).
+        correlation_beta: The weight b. The day's correlation is Q, scaled to ones on its diagonal.
+        comovement: The first day's Q.
+        recent: The standardised residuals before the first day, a row a day, latest first. The window is a day longer.
+
+    Example:
+        >>> garch, usual = ([1e-5, 1e-5], [0.1, 0.1], [0.85, 0.85]), [[1, 0.3], [0.3, 1]]
+        >>> weights = {"correlation_alpha": 0.02, "correlation_beta": 0.95}
+        >>> state = {"comovement": usual, "recent": [[0, 0]] * 4}
+        >>> volatility = jaxval.TseTsuiDcc(*garch, usual, [2e-4, 2e-4], **weights, **state)
     """
 
     recent: Float[Array, "day price"] = parameter(kw_only=True)

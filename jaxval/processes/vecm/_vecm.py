@@ -14,7 +14,7 @@ from jaxval._parameters import Numbers, parameter, require, require_shape
 from jaxval.distributions._shocks import Sampler
 from jaxval.processes._process import Process
 from jaxval.processes._seasonality import fourier_terms, weekday_terms
-from jaxval.processes.vecm._volatility import Volatility
+from jaxval.processes.vecm._volatility import Volatility, require_caps
 
 # The limit of the European day-ahead auction, in EUR/MWh.
 PRICE_CAP = 4000.0
@@ -28,14 +28,40 @@ class VecmState(NamedTuple):
 
 
 class Vecm(Process):
-    """One step a day from `start`; the observation maps each of `names` to its price.
+    """Cointegrated prices, one step a day from `start`. The observation maps each of `names` to its price.
 
     With x = log(price + displacement) - seasonal terms, a day's change in x is
     alpha' (beta x - equilibrium) + short_run[i] @ (the change i + 1 days ago) + weekday effect + residual.
-    `alpha` and `beta` have a row a relation; for one relation they may be plain vectors.
+    `fit_vecm` makes one from a history. Every list runs over the prices in the order of `names`.
+
+    Args:
+        spot: The prices on the day before `start`, per MWh or tonne.
+        alpha: The share of a relation's gap that each x moves in a day: a row a relation, or a plain list for one.
+        beta: The weights of x in each relation, shaped like `alpha`.
+        equilibrium: The level that each relation returns to.
+        short_run: A matrix for each lag, in which a row is the price that moves.
+        volatility: The residuals' covariance: a `Ccc`, `Dcc`, `TseTsuiDcc` or `Bekk`.
+        shocks: The law of the standardised residuals, such as `Gaussian` or `Mnig`.
+        changes: The changes of x up to the spot day, a row a lag, latest first. Zero when left out.
+        seasonality: The periods of the seasonal terms, in days.
+        seasonal: For each price, a sine and a cosine coefficient for each period.
+        weekday_effects: For each price, what each day of the week adds to its change, Monday first.
+        displacement: Added to each price before its logarithm is taken, so that it can fall to minus this.
+        price_cap: The highest price quoted. It does not cap the state.
+        start: The day of the first step.
+        seasonal_origin: The day on which every sine is zero.
+        names: The names of the prices.
+        residual_cap: The largest residual of a day, up or down: one number, or one for each price. None for no limit.
+
+    Example:
+        >>> volatility = jaxval.Ccc([1e-5, 1e-5], [0.1, 0.1], [0.85, 0.85], [[1, 0.3], [0.3, 1]], [2e-4, 2e-4])
+        >>> relation = {"alpha": [-0.1, 0], "beta": [1, -1], "equilibrium": 0.9, "short_run": []}
+        >>> shocks, names = jaxval.Gaussian(2), ("power", "gas")
+        >>> market = jaxval.Vecm([50, 20], **relation, volatility=volatility, shocks=shocks, names=names)
+        >>> jaxval.simulate(market, 30, 100)["power"].shape
+        (30, 100)
     """
 
-    # The prices on the day before `start`.
     spot: Float[Numbers, " price"] = parameter()
     alpha: Float[Numbers, "*relation price"] = parameter()
     beta: Float[Numbers, "*relation price"] = parameter()
@@ -44,20 +70,16 @@ class Vecm(Process):
     # mypy takes `parameter()` above for a default.
     volatility: Volatility  # type: ignore[misc]
     shocks: Sampler  # type: ignore[misc]
-    # The changes of x up to the spot day, latest first; zero when left out.
     changes: Float[Numbers, "lag price"] | None = parameter(default=None)
-    # Periods in days, and for each price a sine and a cosine coefficient a period.
     seasonality: tuple[float, ...] = eqx.field(static=True, default=(), converter=tuple)
     seasonal: Float[Numbers, "price term"] | None = parameter(default=None)
-    # For each price, what is added to its change on each day of the week, Monday first.
     weekday_effects: Float[Numbers, "price 7"] | None = parameter(default=None)
     displacement: Float[Numbers, " price"] | None = parameter(default=None)
-    # Caps the quoted price, not the state.
     price_cap: Float[Numbers, ""] = parameter(default=PRICE_CAP)
     start: datetime.date = eqx.field(static=True, default=EPOCH)
-    # The day on which every sine of the seasonal terms is zero.
     seasonal_origin: datetime.date = eqx.field(static=True, default=EPOCH)
     names: tuple[str, ...] = eqx.field(static=True, default=("power", "gas", "carbon"), converter=tuple)
+    residual_cap: Float[Numbers, " *price"] | None = parameter(default=None)
 
     def __check_init__(self) -> None:
         size, lags = len(self.names), len(self.short_run)
@@ -76,6 +98,8 @@ class Vecm(Process):
         require(self.seasonal is not None or not self.seasonality, "seasonality needs its coefficients, `seasonal`.")
         require(self.spot + self._displacement() > 0, "spot must be positive, or have a displacement that makes it so.")
         require(self.price_cap > self.spot, "price_cap must be above the spot prices.")
+        if self.residual_cap is not None:
+            require_caps("residual_cap", self.residual_cap, size)
 
     @property
     def noise_size(self) -> int:
@@ -102,7 +126,7 @@ class Vecm(Process):
     def step(
         self, state: VecmState, noise: Float[Array, " noise"], inputs: dict[str, Vector]
     ) -> tuple[VecmState, dict[str, Array]]:
-        residual = materialise(self.volatility.residual(state.volatility, self.shocks.sample(noise)))
+        residual = materialise(self._capped(self.volatility.residual(state.volatility, self.shocks.sample(noise))))
         return self.advance(state, residual, self.volatility.update(state.volatility, residual), inputs)
 
     def advance(
@@ -123,9 +147,18 @@ class Vecm(Process):
 
     def prepare(self) -> "Vecm":
         displacement = None if self.displacement is None else scalars(self.displacement)
-        unrolled = (*self._relations(), scalars(self.short_run), displacement)
+        unrolled = (*self._relations(), scalars(self.short_run), displacement, scalars(self.residual_cap))
         return eqx.tree_at(
-            lambda m: (m.alpha, m.beta, m.equilibrium, m.short_run, m.displacement, m.volatility, m.shocks),
+            lambda m: (
+                m.alpha,
+                m.beta,
+                m.equilibrium,
+                m.short_run,
+                m.displacement,
+                m.residual_cap,
+                m.volatility,
+                m.shocks,
+            ),
             self,
             (*unrolled, self.volatility.prepare(), self.shocks.prepare()),
             is_leaf=lambda leaf: leaf is None,
@@ -144,11 +177,18 @@ class Vecm(Process):
 
     def at_caps(self, before: VecmState, after: VecmState, inputs: dict[str, Vector]) -> dict[str, Array]:
         """Whether each price's variance, and each price, was at its cap in the step between these states."""
-        variances = zip(self.names, self.volatility.variances(before.volatility), strict=True)
+        caps = self.volatility.caps(len(self.names))
+        variances = zip(self.names, self.volatility.variances(before.volatility), caps, strict=True)
         prices = {name: self._quote(i, after.level[i], inputs) for i, name in enumerate(self.names)}
         # Neither cap comes back exactly from the arithmetic that follows it.
-        binding = {f"variance {name}": h > 0.99999 * self.volatility.variance_cap for name, h in variances}
+        binding = {f"variance {name}": h > 0.99999 * cap for name, h, cap in variances}
         return binding | {f"price {name}": price > 0.99999 * self.price_cap for name, price in prices.items()}
+
+    def _capped(self, residual: Vector) -> Vector:
+        if (caps := scalars(self.residual_cap)) is None:
+            return residual
+        pairs = zip(residual, caps if isinstance(caps, tuple) else (caps,) * len(residual), strict=True)
+        return tuple(jnp.where(u > cap, cap, jnp.where(u < -cap, -cap, u)) for u, cap in pairs)
 
     def _relations(self) -> tuple[Any, Any, Any]:
         if isinstance(self.alpha, tuple):

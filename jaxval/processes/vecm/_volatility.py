@@ -21,7 +21,7 @@ _LEAST_PIVOT = 1e-6
 class Volatility(eqx.Module):
     """The state holds the coming day's covariance. Vectors and matrices are tuples of scalars, for speed."""
 
-    variance_cap: eqx.AbstractVar[Float[Array, ""]]
+    variance_cap: eqx.AbstractVar[Float[Array, " *price"]]
 
     @abc.abstractmethod
     def init(self) -> Any: ...
@@ -41,6 +41,15 @@ class Volatility(eqx.Module):
     def starting_from(self, state: Any) -> "Volatility":
         """The same model, with `state` as that of its first day."""
 
+    @abc.abstractmethod
+    def persistence(self) -> Float[Numbers, " *price"]:
+        """The share of a rise in variance that is expected to remain a day later."""
+
+    def caps(self, size: int) -> Vector:
+        """The variance cap of each of `size` prices."""
+        caps = scalars(self.variance_cap)
+        return caps if isinstance(caps, tuple) else (caps,) * size
+
     def residual(self, state: Any, shock: Vector) -> Vector:
         return tuple(dot(row, shock) for row in self.factor(state))
 
@@ -56,26 +65,44 @@ class GarchVariances(Volatility):
     beta: Float[Numbers, " price"] = parameter()
     correlation: Float[Numbers, "price price"] = parameter()
     variance: Float[Numbers, " price"] = parameter()
-    variance_cap: Float[Numbers, ""] = parameter(default=VARIANCE_CAP)
+    variance_cap: Float[Numbers, " *price"] = parameter(default=VARIANCE_CAP)
 
     def __check_init__(self) -> None:
         for name in ("omega", "alpha", "beta", "variance"):
             require_shape(name, getattr(self, name), (len(self.correlation),))
             require(getattr(self, name) >= 0, f"{name} must not be negative.")
         require(self.variance > 0, "variance must be positive.")
-        require(self.variance_cap > 0, "variance_cap must be positive.")
+        require_caps("variance_cap", self.variance_cap, len(self.omega))
         require_covariance("correlation", self.correlation, len(self.omega), unit_diagonal=True)
 
+    def persistence(self) -> Float[Numbers, " price"]:
+        return self.alpha + self.beta
+
     def _first_variances(self) -> Vector:
-        return tuple(jnp.minimum(variance, self.variance_cap) for variance in scalars(self.variance))
+        return tuple(map(jnp.minimum, scalars(self.variance), self.caps(len(self.omega))))
 
     def _next_variances(self, variances: Vector, residual: Vector) -> Vector:
         free = [self.omega[i] + self.alpha[i] * residual[i] ** 2 + self.beta[i] * h for i, h in enumerate(variances)]
-        return tuple(jnp.where(h < self.variance_cap, h, self.variance_cap) for h in materialise(free))
+        return tuple(jnp.where(h < cap, h, cap) for h, cap in zip(materialise(free), self.caps(len(free)), strict=True))
 
 
 class Ccc(GarchVariances):
-    """GARCH(1,1) variances with a constant correlation (Bollerslev 1990)."""
+    """GARCH(1,1) variances with a constant correlation (Bollerslev 1990), as the `volatility` of a `Vecm`.
+
+    A day's variance is omega + alpha (yesterday's residual)^2 + beta (yesterday's variance). Variances are daily, of
+    log prices: 0.0004 is a move of 2% a day.
+
+    Args:
+        omega: For each price, the constant of its variance.
+        alpha: For each price, the weight of yesterday's squared residual.
+        beta: For each price, the weight of yesterday's variance.
+        correlation: The correlation matrix of the residuals.
+        variance: For each price, the variance of the first day.
+        variance_cap: The largest variance: one number, or one for each price.
+
+    Example:
+        >>> volatility = jaxval.Ccc([1e-5, 1e-5], [0.1, 0.1], [0.85, 0.85], [[1, 0.3], [0.3, 1]], [2e-4, 2e-4])
+    """
 
     _root: Matrix | None = eqx.field(default=None, repr=False)
 
@@ -102,6 +129,11 @@ class Ccc(GarchVariances):
     def prepare(self) -> "Ccc":
         unrolled = jax.tree.map(scalars, self)
         return eqx.tree_at(lambda ccc: ccc._root, unrolled, cholesky(unrolled.correlation), is_leaf=lambda x: x is None)
+
+
+def require_caps(name: str, caps: Any, size: int) -> None:
+    require(jnp.shape(caps) in ((), (size,)), f"{name} must be one number, or one for each of the {size} prices.")
+    require(caps > 0, f"{name} must be positive.")
 
 
 def triangle(entry: Callable[[int, int], Any], size: int) -> Matrix:
