@@ -277,7 +277,9 @@ def test_a_fit_that_does_not_converge_says_so(monkeypatch):
         table("ccc", MNIG | {"shift": [0.01, 0, 0]}, displacement={"power": 5, "gas": 1, "carbon": 1}, **CALENDAR),
         table("dcc", {"degrees_of_freedom": 5.0, "shift": [0.01, 0, 0]}),
         with_setting(table("dcc-tse-tsui", SKEWED), "volatility.recent", RESIDUALS[:2] * 30),
-        with_setting(table("diagonal-bekk", price_cap=57.0, residual_cap=[0.03, 0.04, 0.02]), "volatility.variance_cap", 1.1e-3),
+        with_setting(
+            table("diagonal-bekk", price_cap=57.0, residual_cap=[0.03, 0.04, 0.02]), "volatility.variance_cap", 1.1e-3
+        ),
     ],
     ids=lambda model: model["volatility"]["kind"],
 )
