@@ -7,7 +7,6 @@ import dataclasses
 import datetime
 from dataclasses import dataclass, field
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from scipy.special import ndtr
 
 from jaxval._errors import warn
 from jaxval._precision import to_numpy, to_working, working_in
+from jaxval._programs import compiled
 from jaxval._progress import report_progress
 from jaxval.calibration.vecm._fit import VecmFit
 from jaxval.calibration.vecm._history import adjusted_logs
@@ -120,7 +120,7 @@ def residual_law(law: Shocks, factors: Float[np.ndarray, "day price price"]) -> 
     return ResidualLaw(means, np.linalg.norm(factors @ root, axis=-1)[..., None] * np.sqrt(mixing), weights)
 
 
-@eqx.filter_jit
+@compiled
 def _mixture(law: Shocks) -> tuple:
     sampler, size = law.prepare(), law.dimension
     if not isinstance(sampler, NormalMixture):

@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxval._fusion import scalars
 from jaxval._precision import to_numpy, to_working, working_in
+from jaxval._programs import compiled
 from jaxval.calibration._likelihood import maximum_likelihood
 from jaxval.calibration.vecm._garch import best_of, fit_garch, unless_held, weight_angles, weights
 from jaxval.calibration.vecm._kinds import WINDOW, build_volatility
@@ -75,7 +75,7 @@ def filter_volatility(model: Volatility, residuals: np.ndarray) -> tuple[Float[n
     return factors, state
 
 
-@eqx.filter_jit
+@compiled
 def _filter(model: Volatility, residuals: Any) -> tuple[Any, Any]:
     model = model.prepare()
 
