@@ -2,7 +2,7 @@
 
 from jaxval._errors import InputError, warn
 from jaxval.data._session import reading
-from jaxval.data._units import Quantity, Unit, currency_of, understand
+from jaxval.data._units import Quantity, Unit, currency_of, is_money, understand
 
 OWN_UNITS = {"price": "EUR/MWh", "power": "MW", "energy": "MWh", "speed": "m/s"}
 
@@ -16,7 +16,9 @@ def conversion(in_file: str | None, given: str | None, scale: float, quantity: Q
     if unit is None and given:
         raise InputError(f"unit {name!r} is not known. Use one such as {OWN_UNITS[quantity]!r}, with `scale`.")
     if unit is None:
-        if name:
+        if name and quantity == "price" and is_money(name):
+            warn(f"The unit {name!r} is money alone, so the values were taken as per MWh or tonne. Set `unit`.")
+        elif name:
             warn(f"The unit {name!r} is not known, so the values were not converted. Set `unit` and `scale`.")
         return Unit(quantity, 1.0)
     if unit.quantity != quantity and {unit.quantity, quantity} != {"power", "energy"}:
@@ -28,6 +30,14 @@ def conversion(in_file: str | None, given: str | None, scale: float, quantity: Q
         scaled = f", before `scale` ({scale:g}) was applied" if scale != 1 else ""
         warn(f"The column is in {name}, so its values were multiplied by {unit.factor:g}{scaled}.")
     return unit
+
+
+def own_quantity(given: str | None, in_file: str | None) -> Quantity:
+    """Where no study says what a column should be. A file's price is a price even in a unit that is not known."""
+    if unit := understand(given or in_file or ""):
+        return unit.quantity
+    money, bar, _ = (in_file or "").partition("/")
+    return "price" if bar and is_money(money) and not given else "other"
 
 
 def note_currency(label: str, unit: str | None, scale: float) -> None:

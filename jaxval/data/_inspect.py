@@ -1,5 +1,6 @@
 """How a file was understood."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,12 +11,16 @@ import pandas as pd
 
 from jaxval._errors import InputError, warn
 from jaxval._schema import validate
+from jaxval.data._conversion import own_quantity
 from jaxval.data._intervals import Intervals
 from jaxval.data._providers import provider_of
-from jaxval.data._read import read_intervals, speaking_of, tables_of
-from jaxval.data._selection import chosen_column, chosen_rows, group_columns, unit_of, value_columns, values_of
-from jaxval.data._session import reading
+from jaxval.data._read import read_intervals
+from jaxval.data._selection import NoRowsError, chosen_column, chosen_rows, group_columns, value_columns, values_of
+from jaxval.data._session import reading, speaking_of
+from jaxval.data._sources import sheets_of
 from jaxval.data._spec import DataSection, Source
+from jaxval.data._stated_units import unit_of
+from jaxval.data._units import understand
 from jaxval.data.files._table import Table
 from jaxval.data.times._clock import spell, step_name, zone_named
 from jaxval.data.times._timeline import read_timeline
@@ -30,9 +35,8 @@ def inspect_file(file: str | Path | Sequence[str | Path], timezone: str | None =
     timezone = validate(DataSection, {"timezone": timezone}).timezone
     label = ", ".join(map(str, files))
     with reading(), speaking_of(label):
-        tables = list(tables_of(source).values())
-        table = tables[0]
-        rows = np.flatnonzero(chosen_rows(table, source.where))
+        tables = [sheet.table for sheet in sheets_of(source)]
+        table, rows = _first_with_rows(tables, source)
         groups = {table.names[place]: values_of(table, place, rows) for place in group_columns(table)}
         places = value_columns(table, source)
         if source.column or len(places) <= 1:
@@ -45,6 +49,9 @@ def inspect_file(file: str | Path | Sequence[str | Path], timezone: str | None =
             {"name": table.names[place], "unit": unit_of(table, place, rows)} | _statistics(series.get(place))
             for place in places
         ]
+        for unit in {column["unit"] for column in columns if not source.unit}:
+            if own_quantity(None, unit) == "price" and not understand(unit):
+                warn(f"The unit {unit!r} is not known, so a case will not convert it. Set `unit` and `scale` there.")
         whole = next(iter(series.values()))
         if len(places) > 1:
             # Of a whole file, the gaps are the rows that it lacks. Each column counts its own missing values.
@@ -61,6 +68,13 @@ def inspect_file(file: str | Path | Sequence[str | Path], timezone: str | None =
     if len(columns) == 1:
         found |= {"column": columns[0]["name"]} | {key: value for key, value in columns[0].items() if key != "name"}
     return found | {"groups": {name: values[:_MOST_GROUPS] for name, values in groups.items()}, "columns": columns}
+
+
+def _first_with_rows(tables: list[Table], source: Source) -> tuple[Table, np.ndarray]:
+    for table in tables[:-1]:
+        with contextlib.suppress(NoRowsError):
+            return table, np.flatnonzero(chosen_rows(table, source.where))
+    return tables[-1], np.flatnonzero(chosen_rows(tables[-1], source.where))
 
 
 def _read_columns(table: Table, places: list[int], source: Source, timezone: str | None) -> dict[int, Intervals]:

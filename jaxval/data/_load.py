@@ -67,9 +67,6 @@ def load_aligned(
 def _own_zone(parts: list[Part]) -> datetime.tzinfo:
     timed = [part for part in parts if not part.intervals.daily]
     zones = [part.intervals.starts.tz for part in timed if part.intervals.zoned]
-    for part in timed:
-        if zones and not part.intervals.zoned:
-            warn(f"{part.label}: the stamps name no zone and were taken as UTC. Set `timezone` if they are not.")
     if len(set(map(str, zones))) > 1:
         warn(f"The series keep different clocks, so days are counted in {zones[0]}. Set data.timezone to choose.")
     return zones[0] if zones else UTC

@@ -10,9 +10,9 @@ from jaxval._errors import InputError, warn
 from jaxval.data._words import counted
 from jaxval.data.files._table import Table, sample_of
 
-_MISSING = {"", "-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "?", ":", "na", "n/a", "n.a.", "n. a.", "n/e"}
-_MISSING |= {"nan", "-nan", "null", "(null)", "none", "nil", "nd", "n/d", "n.d.", "k.a.", "n.v.", "<na>", "missing"}
-_MISSING |= {"no data", "\\n", "#n/a", "#na", "#nv", "#n/b", "#n/d", "#value!", "#wert!", "#div/0!", "#ref!", "#num!"}
+MISSING = {"", "-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "?", ":", "na", "n/a", "n.a.", "n. a.", "n/e"}
+MISSING |= {"nan", "-nan", "null", "(null)", "none", "nil", "nd", "n/d", "n.d.", "k.a.", "n.v.", "<na>", "missing"}
+MISSING |= {"no data", "\\n", "#n/a", "#na", "#nv", "#n/b", "#n/d", "#value!", "#wert!", "#div/0!", "#ref!", "#num!"}
 _SENTINELS = [-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -999999.0]
 # Applied in order, by Python to single cells and by Arrow to columns.
 _TIDYING = [
@@ -39,7 +39,7 @@ _EITHER = re.compile(f"{_spelling('.')}|{_spelling(',')}")
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return cell.lower() in MISSING
 
 
 def is_number(cell: str) -> bool:
@@ -68,7 +68,7 @@ def read_numbers(
     if column.dtype.kind == "f":
         values = column.to_numpy(copy=True)
     else:
-        markers = _MISSING | {marker.strip().lower() for marker in missing if isinstance(marker, str)}
+        markers = MISSING | {marker.strip().lower() for marker in missing if isinstance(marker, str)}
         present = ~np.asarray(column.str.lower().isin(markers))
         cells = _tidied(column[present])
         mark = decimal or _decimal_mark(table, place, cells, usual)

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxval._errors import InputError, warn
-from jaxval.data._conversion import OWN_UNITS, conversion, note_currency
+from jaxval.data._conversion import OWN_UNITS, conversion, note_currency, own_quantity
 from jaxval.data._intervals import Intervals, resample
-from jaxval.data._read import read_intervals, speaking_of
+from jaxval.data._read import read_intervals
+from jaxval.data._session import speaking_of
 from jaxval.data._spec import DataSection, Source
-from jaxval.data._units import Quantity, Unit, understand
+from jaxval.data._units import Quantity, Unit
 from jaxval.data.times._clock import DAY, HOUR, midnight, spell, step_name
 
 Gaps = Literal["error", "keep"]
@@ -41,9 +42,7 @@ class Part:
             intervals = read_intervals(source, window.timezone)
             if np.isnan(intervals.values).all():
                 raise InputError("the column holds no values. Choose another `column`.")
-            if quantity is None:
-                own = understand(source.unit or intervals.unit or "")
-                quantity = own.quantity if own else "other"
+            quantity = quantity or own_quantity(source.unit, intervals.unit)
             unit = conversion(intervals.unit, source.unit, source.scale, quantity)
             if source.file and quantity in ("power", "energy") and not (source.unit or intervals.unit):
                 warn(f"No unit is given, so {OWN_UNITS[quantity]} was assumed. Set `unit` to say which it is.")

@@ -1,8 +1,10 @@
 """What providers' files leave unsaid: their clock, which end a stamp marks, and their units."""
 
+import dataclasses
 import re
 from dataclasses import dataclass, field
 
+from jaxval._limits import LAST_YEAR
 from jaxval.data._words import squeezed
 from jaxval.data.files._table import Table
 
@@ -10,7 +12,8 @@ from jaxval.data.files._table import Table
 @dataclass(frozen=True)
 class Provider:
     name: str | None = None
-    # Patterns that must all be found in the header: its names in lower case and without spaces, between bars.
+    # Patterns that must all be found in the header: its names in lower case and without spaces, between bars, and
+    # after them the title, spelt likewise.
     signs: tuple[str, ...] = ()
     zone: str | None = None
     stamps: str | None = None
@@ -22,15 +25,99 @@ class Provider:
     units: dict[str, str] = field(default_factory=dict)
     # Before this year the provider's clock is in doubt.
     clock_since: int = 0
+    # A pattern for the columns that tell its series apart, in place of the usual words.
+    groups: str | None = None
+    # Whether hourly values are stamped at half past.
+    centred: bool = False
+    # How values of one day are joined, where it is usual to have two.
+    duplicates: str | None = None
 
     def unit_of(self, name: str) -> str | None:
         return next((unit for pattern, unit in self.units.items() if re.fullmatch(pattern, squeezed(name))), None)
 
 
-_SMARD = r"(original|berechnete)aufl|(original|calculated)resolutions|(deutschland/luxemburg|germany/luxembourg)\["
+_SMARD = (
+    r"((original|berechnete)aufl|(original|calculated)resolutions|(deutschland/luxemburg|germany/luxembourg)\[).*\|"
+)
+# Wind is the mean over the hour, or the ten minutes, before the stamp.
+_DWD = Provider(
+    "Deutscher Wetterdienst",
+    (r"\|messdatum", r"\|stationsid\|"),
+    "UTC",
+    "end",
+    decimal=".",
+    missing=(-999.0,),
+    units={r"f|f[fmx]|f[fxn]x?\d+": "m/s"},
+    clock_since=2002,
+)
 _PROVIDERS = [
     Provider("SMARD", (_SMARD, r"\|datum"), "Europe/Berlin", date_order="day-first", decimal=",", missing=()),
     Provider("SMARD", (_SMARD,), "Europe/Berlin", decimal=".", missing=()),
+    Provider("SMARD", (r"^\|time\|value\|", r"metadata\.version:"), "Europe/Berlin", missing=()),
+    Provider(
+        "ENTSO-E",
+        (r"\|entsoemarketdocument",),
+        decimal=".",
+        missing=(),
+        groups=r"area|sequence|productiontype|resource|direction|businesstype|outdomain\.mrid|.*\.(category|direction)",
+    ),
+    Provider("aWATTar", (r"\|starttimestamp\|", r"\|marketprice\|"), "Europe/Berlin", missing=()),
+    Provider(
+        "Energy-Charts",
+        (r"\|unixseconds\|", r"\|(load|residualload|windonshore)\|"),
+        missing=(),
+        units={"(?!.*share).*": "MW"},
+    ),
+    Provider(
+        "Nord Pool",
+        (r"\|entryperarea\.", r"currency:"),
+        "Europe/Oslo",
+        missing=(),
+        units={r"entryperarea\.[^.]+": "{currency}/MWh"},
+    ),
+    Provider("Nord Pool", (r"\|hours\|", r"\|sys\|"), "Europe/Oslo", date_order="day-first", missing=()),
+    Provider(
+        "OMIE", (r"\|marginalp[di]bc",), "Europe/Madrid", decimal=".", missing=(), units={"portugal|spain": "EUR/MWh"}
+    ),
+    Provider(
+        "OMIE",
+        (r"\|preciomarginal|\|om[ie][el]-?mercado",),
+        "Europe/Madrid",
+        date_order="day-first",
+        decimal=",",
+        missing=(),
+    ),
+    Provider(
+        "GME",
+        (r"\|data[/|]", r"\|ora/hour\||\|ora\|(.*\|)?pun"),
+        "Europe/Rome",
+        date_order="day-first",
+        missing=(),
+        units={"pun.*": "EUR/MWh"},
+    ),
+    Provider(
+        "NYISO",
+        (r"\|(zone|generator)?ptid\|",),
+        "America/New_York",
+        date_order="month-first",
+        missing=(),
+        units={".*(lbmp|losses|congestion)": "USD/MWh", ".*load": "MW"},
+        groups="(zone|generator)?(name|ptid)",
+    ),
+    # The grid's hourly figures are stamped at the end of their hour.
+    Provider(
+        "EIA",
+        (r"\|period\|", r"\|(respondent|subba|fromba)\|"),
+        "UTC",
+        "end",
+        missing=(),
+        groups="respondent|subba|fromba|toba|type|fueltype",
+    ),
+    Provider("NREL", (r"\|year\|month\|day\|hour\|minute\|", r"siteid|locationid"), centred=True),
+    # The country is the seller's; the allowances are the same.
+    Provider(
+        "EEX auctions", (r"\|auctionprice.*tco2",), date_order="day-first", missing=(), groups="", duplicates="mean"
+    ),
     Provider(
         "ENTSO-E", (r"\|mtu[(|]|\|time\((cet|eet|wet|utc).*load",), date_order="day-first", decimal=".", missing=()
     ),
@@ -66,17 +153,9 @@ _PROVIDERS = [
         missing=(),
         units={"(system.*)?price": "GBP/MWh", "volume": "MWh"},
     ),
-    # Wind is the mean over the hour, or the ten minutes, before the stamp.
-    Provider(
-        "Deutscher Wetterdienst",
-        (r"\|messdatum", r"\|stationsid\|"),
-        "UTC",
-        "end",
-        decimal=".",
-        missing=(-999.0,),
-        units={r"f|f[fmx]|f[fxn]x?\d+": "m/s"},
-        clock_since=2002,
-    ),
+    # Some stations record hourly wind in MEZ to this day.
+    dataclasses.replace(_DWD, signs=(*_DWD.signs, r"\|f\|"), clock_since=LAST_YEAR),
+    _DWD,
     Provider(
         "ERCOT",
         (r"\|(hourend(ing)?|deliveryhour)\|", r"\|(ercot|coast|dstflag|repeatedhourflag)\|"),
@@ -93,5 +172,8 @@ _PROVIDERS = [
 
 
 def provider_of(table: Table) -> Provider:
-    header = f"|{'|'.join(map(squeezed, table.names))}|"
-    return next((known for known in _PROVIDERS if all(re.search(sign, header) for sign in known.signs)), Provider())
+    def recognise() -> Provider:
+        header = f"|{'|'.join(map(squeezed, table.names))}|{squeezed(table.title[:2000]).replace('|', '')}"
+        return next((own for own in _PROVIDERS if all(re.search(sign, header) for sign in own.signs)), Provider())
+
+    return table.remember("provider", recognise)

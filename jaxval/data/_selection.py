@@ -1,5 +1,7 @@
 """Which column and which rows of a table make a series."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -7,10 +9,14 @@ from jaxval._errors import InputError
 from jaxval.data._numbers import holds_numbers, is_missing
 from jaxval.data._providers import provider_of
 from jaxval.data._spec import Source
-from jaxval.data._units import understand, unit_in
-from jaxval.data._words import GROUP, TIME, folded, words_of
+from jaxval.data._words import GROUP, TIME, folded, squeezed, words_of
 from jaxval.data.files._table import Table, as_text, listed, sample_of
-from jaxval.data.times._timeline import read_timeline, time_columns
+from jaxval.data.times._columns import time_columns
+from jaxval.data.times._timeline import read_timeline
+
+
+class NoRowsError(InputError):
+    """No row has the values that `where` asks for."""
 
 
 def value_columns(table: Table, source: Source) -> list[int]:
@@ -42,7 +48,7 @@ def chosen_rows(table: Table, where: dict[str, str] | None) -> np.ndarray:
         present = list(cells[keep].unique())
         same = [cell for cell in present if folded(cell) == folded(wanted)]
         if not same:
-            raise InputError(f"no row has {name} = {wanted!r}. In `where`, use one of {listed(sorted(present))}.")
+            raise NoRowsError(f"no row has {name} = {wanted!r}. In `where`, use one of {listed(sorted(present))}.")
         keep &= np.asarray(cells.isin(same))
     return keep
 
@@ -58,6 +64,8 @@ def group_columns(table: Table) -> list[int]:
 
     def names_groups(place: int) -> bool:
         column, words = table.columns[place], words_of(table.names[place])
+        if (own := provider_of(table).groups) is not None:
+            return bool(re.fullmatch(own, squeezed(table.names[place])))
         if not GROUP.search(words) or TIME.search(words) or column.dtype.kind == "M":
             return False
         return not holds_numbers(column) or words.endswith(" id")
@@ -71,21 +79,10 @@ def values_of(table: Table, place: int, rows: np.ndarray) -> list[str]:
 
 def several_groups(table: Table, place: int, rows: np.ndarray) -> InputError:
     name, values = table.names[place], values_of(table, place, rows)
+    # Two auctions or two resolutions of one price are not parts of a whole.
+    joinable = not re.search("sequence|resolution|direction|category|time ?zone", words_of(name))
     return InputError(
         f"it holds several series, told apart by column {name!r}: {listed(values)}. "
-        f'Choose one by where = {{ "{name}" = "{values[-1]}" }} (or --where "{name}={values[-1]}"), '
-        f'or join them with by = "{name}" and `combine`.'
+        f'Choose one by where = {{ "{name}" = "{values[0]}" }} (or --where "{name}={values[0]}")'
+        + (f', or join them with by = "{name}" and `combine`.' if joinable else ".")
     )
-
-
-def unit_of(table: Table, place: int, rows: np.ndarray) -> str | None:
-    """From the column's heading, the provider's habit, or a column of units."""
-    if unit := unit_in(table.heading(place)) or provider_of(table).unit_of(table.names[place]):
-        return unit
-    for other, name in enumerate(table.names):
-        if words_of(name) in ("unit", "units", "einheit", "unite"):
-            units = [unit for unit in values_of(table, other, rows) if understand(unit)]
-            if len(set(map(understand, units))) > 1:
-                raise InputError(f"column {name!r} gives several units: {listed(units)}. Choose one by `where`.")
-            return units[0] if units else None
-    return None

@@ -6,6 +6,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from jaxval._errors import InputError, collect_warnings, warn
+
 Parsed = TypeVar("Parsed")
 
 
@@ -37,3 +39,17 @@ def once(key: Hashable, parse: Callable[[], Parsed]) -> Parsed:
         if key not in current.parsed:
             current.parsed[key] = parse()
         return current.parsed[key]
+
+
+@contextmanager
+def speaking_of(subject: str) -> Iterator[None]:
+    """Errors and warnings from within begin with `subject`."""
+    prefix = f"{subject}: " if subject else ""
+    try:
+        with collect_warnings() as sentences:
+            yield
+    except InputError as error:
+        raise InputError(f"{prefix}{error}") from None
+    finally:
+        for sentence in sentences:
+            warn(prefix + sentence)

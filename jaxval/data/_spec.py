@@ -102,10 +102,10 @@ class Source(_Period):
     """Which value to use where a time stamp comes twice with different values."""
     timezone: Zone | None = None
     """The clock of time stamps that name none. By default the provider's, or else `data.timezone`."""
-    stamps: Literal["start", "end"] | None = None
-    """Which end of its interval a time stamp marks. By default what the layout says, or else the start."""
+    stamps: Literal["start", "middle", "end"] | None = None
+    """Where in its interval a time stamp lies. By default what the layout says, or else the start."""
     time_column: Label | None = None
-    """The column of time stamps, where the file has several that disagree."""
+    """The column of time stamps, where the file has several that disagree; or the one that gives the hour."""
     date_order: Literal["day-first", "month-first", "year-first"] | None = None
     """How to read a date such as 01/02/03, where the file leaves it open."""
     decimal: Literal[".", ","] | None = None
@@ -113,7 +113,7 @@ class Source(_Period):
     missing: list[float | str] | None = None
     """Further markers of a missing value, such as [-99, "offline"]."""
     sheet: Label | None = None
-    """The sheet of a workbook, or the file in a zip archive, where several hold data."""
+    """The sheet of a workbook, the file in a zip archive or the part of a JSON document, where several hold data."""
 
     @model_validator(mode="after")
     def _check_source(self) -> Self:

@@ -4,6 +4,8 @@ import re
 from dataclasses import dataclass
 from typing import Literal
 
+from jaxval.data._unit_words import CURRENCIES, MONEY, MONEY_SIGNS, in_symbols
+
 Quantity = Literal["price", "power", "energy", "speed", "other"]
 
 _WATTS = {"w": 1e-6, "kw": 1e-3, "mw": 1.0, "gw": 1e3, "tw": 1e6}
@@ -12,14 +14,22 @@ _SPEEDS = {"m/s": 1.0, "m/sec": 1.0, "ms-1": 1.0, "km/h": 1 / 3.6, "kmh": 1 / 3.
 _SPEEDS |= dict.fromkeys(["kn", "knot", "knots", "kts"], 1852 / 3600)
 # What one of each is in MWh. Carbon stays priced by the tonne.
 _PRICED_BY = _MWH | {"therm": 0.0293071, "th": 0.0293071, "mmbtu": 0.293071, "gj": 1 / 3.6}
-_PRICED_BY |= dict.fromkeys(["t", "ton", "tonne", "tco2", "tco₂", "tco2e", "tco2eq", "eua"], 1.0)
-_CURRENCIES = "eur|euro|usd|gbp|aud|cad|nzd|chf|dkk|nok|sek|pln|czk|huf|ron|bgn|jpy|inr|brl"
-_MONEY = "|".join([_CURRENCIES, "ct", "cent", "cents", "pence", "ore"])
+_PRICED_BY |= dict.fromkeys(["t", "ton", "tonne", "tco2", "tco₂", "tco2e", "tco2eq", "eua", "tonneco2"], 1.0)
+_FLOWS = {f"{name}/{day}": size / 24 for name, size in _MWH.items() for day in ("d", "day")}
 _CODES = {"€": "EUR", "euro": "EUR", "us": "USD", "us$": "USD", "£": "GBP", "p": "GBP", "pence": "GBP", "gbx": "GBP"}
 _CENT = r"(?:c|cts?|cents?|¢)\.?"
 # A cent may stand before the euro only: C$ is the Canadian dollar.
-_HUNDREDTH = re.compile(rf"(?:({_CURRENCIES}|€|us|\$)-?)?{_CENT}|{_CENT}(€|euro?)|(p|pence|gbx)|[oøö]re|rp\.?|rappen")
-_THOUSAND = re.compile(rf"k({_CURRENCIES}|[€$£])")
+_HUNDREDTH = re.compile(rf"(?:({CURRENCIES}|€|us|\$)-?)?{_CENT}|{_CENT}(€|euro?)|(p|pence|gbx)|[oøö]re|rp\.?|rappen")
+_THOUSAND = re.compile(rf"k({CURRENCIES}|[€$£])")
+# Parts of units that we cannot convert, which are units all the same.
+_OTHER_PARTS = (
+    r"[kmgt]?(?:wh?|wp|va|varh?|j)|m{0,2}btu|therm|[ns]?m[23²³]|[mb]?cf|bbl|barrel|gal(?:lon)?|kg|lbs?|tonne"
+    r"|ft|cm|km|s|sec|h|min"
+)
+_OTHER_UNITS = (
+    r"%|percent|p\.?u\.?|bft|beaufort|[kmg](?:wp|va|varh?)|[kmgtp]j|mmbtu|therm|[ns]?m[3³]|[mb]cf|mcm|bbl|°[cf]?"
+)
+_MULTIPLE = r"(?:thousands?|millions?|billions?|hundreds?|tausend|tsd|mio|mrd|tenths?|x ?10+|10\^\d)\.?(?: of)?"
 
 
 @dataclass(frozen=True)
@@ -31,7 +41,7 @@ class Unit:
 def understand(unit: str) -> Unit | None:
     """None for a unit that we cannot convert."""
     text = _normal(unit)
-    tables: dict[Quantity, dict[str, float]] = {"power": _WATTS, "energy": _MWH, "speed": _SPEEDS}
+    tables: dict[Quantity, dict[str, float]] = {"power": _WATTS | _FLOWS, "energy": _MWH, "speed": _SPEEDS}
     for quantity, sizes in tables.items():
         if text in sizes:
             return Unit(quantity, sizes[text])
@@ -43,7 +53,7 @@ def understand(unit: str) -> Unit | None:
 
 def _normal(unit: str) -> str:
     # GBp is pence, which only its letter case tells from pounds.
-    text = re.sub(r"[\s^]", "", unit.replace("GBp", "p").casefold().replace(" per ", "/"))
+    text = re.sub(r"[\s^]", "", in_symbols(unit).replace("GBp", "p").casefold().replace(" per ", "/"))
     return re.sub(r"wh/h$", "w", text)
 
 
@@ -58,42 +68,68 @@ def _money(text: str) -> tuple[float, str]:
 def currency_of(unit: str) -> str | None:
     """The code of the currency in a price's unit, where it is plain."""
     _, currency = _money(_normal(unit).partition("/")[0])
-    return _CODES.get(currency) or (currency.upper() if re.fullmatch(_CURRENCIES, currency) else None)
+    return _CODES.get(currency) or (currency.upper() if re.fullmatch(CURRENCIES, currency) else None)
+
+
+def is_money(text: str) -> bool:
+    return bool(re.fullmatch(rf"{MONEY}|k(?:{CURRENCIES})|[a-z]{{0,2}}[{MONEY_SIGNS}]|zł", _normal(text)))
+
+
+def is_unit(text: str) -> bool:
+    return understand(text) is not None or is_money(text)
 
 
 def unit_in(name: str) -> str | None:
-    """The unit that a column's name gives, as in "Price [EUR/MWh]", "Load in MW" or "wind_kw"."""
-    brackets = re.findall(r"[\[(]([^\[\]()]*)[\])]", name)
-    for bracketed in brackets:
-        for part in (bracketed, *bracketed.split(",")):
-            if understand(part):
-                return part.strip()
-    if (ratio := re.search(r"[^\s_\[(]+ ?/ ?[^\s_\])]+", name)) and understand(ratio[0]):
-        return ratio[0]
+    """The unit that a column's name gives, as in "Price [EUR/MWh]", "Load in MW" or "wind_kw".
+
+    Text that looks like a unit and is not understood is given too, so that it is never dropped without a word.
+    """
+    name = in_symbols(name)
+    if multiple := re.search(
+        rf"(?i)(?<![^\W_]){_MULTIPLE}[ _]?(?:{MONEY}|[{MONEY_SIGNS}]|[kmgt]wh?)(?![^\W_])[^\])]*", name
+    ):
+        return multiple[0].strip()
+    brackets = [text.strip() for text in re.findall(r"[\[(]([^\[\]()]*)[\])]", name)]
+    ratios = [ratio.strip(",.;:") for ratio in re.findall(r"[^\s_\[(/]+(?: ?/ ?[^\s_\])/]+)+", name)]
+    for part in [*brackets, *(part for text in brackets for part in text.split(",")), *ratios]:
+        if understand(part):
+            return part.strip()
     words = re.findall(r"[^\W_]+|[€$£]", name.casefold())
     text = " ".join(words)
-    if priced := re.search(rf"(?:^| )({_MONEY}|[€$£]|p)(?: per)? ({'|'.join(_PRICED_BY)})\b", text):
-        return f"{priced[1] if _HUNDREDTH.fullmatch(priced[1]) else priced[1].upper()}/{_spelt(priced[2])}"
-    # We cannot convert "g/kWh" or "EUR/Sm3", but they are units, and not those of their parts.
-    for bracketed in brackets:
-        above, bar, below = _normal(bracketed).partition("/")
-        if below in _MWH or (bar and re.fullmatch(rf"{_MONEY}|[€$£]", above)):
-            return bracketed.strip()
+    if priced := re.search(
+        rf"(?:(?:^| )({MONEY}|[€$£]|p) |(eur|usd|gbp|dkk|nok|sek))(?:per ?)?({'|'.join(_PRICED_BY)})\b", text
+    ):
+        money = priced[1] or priced[2]
+        return f"{money if _HUNDREDTH.fullmatch(money) else money.upper()}/{_spelt(priced[3])}"
+    # "g/kWh" and "EUR/Sm3" are units, and not those of their parts.
+    for ratio in [*brackets, *ratios]:
+        parts = _normal(ratio).split("/")
+        if len(parts) > 1 and any(is_money(part) or re.fullmatch(_OTHER_PARTS, part) for part in parts):
+            return ratio if ratio in brackets else re.split(r"[\[(\])]", name[name.index(ratio) :])[0].strip()
     if re.search(r" (ms|m s|mps)$", text):
         return "m/s"
-    if re.search(r"price|preis|prix|cost", text):
-        return None
+    if re.search(r"price|preis|prix|precio|prezzo|cost", text):
+        if per := re.search(r"\b(kwh|gwh|therm|mmbtu|gj|bbl|barrel|mcf|s?m3)\b", text):
+            return f"per {_spelt(per[1])}"
+    elif plain := _plain_unit(name, words):
+        return plain
+    others = [text for text in brackets if re.fullmatch(_OTHER_UNITS, text.casefold())]
+    return next(
+        iter(others or [text for text in [*brackets, *re.split(r"[\s_]+", name)[1:][-1:]] if is_money(text)]), None
+    )
+
+
+def _plain_unit(name: str, words: list[str]) -> str | None:
     # "Turbine 2 MW" names a rating, and "per MWh" a price.
     for before, word in reversed(list(zip(["", *words], words, strict=False))):
         rating = before.isdigit() and re.search(rf"\d {word}", name.casefold())
-        if len(word) > 1 and word in _WATTS | _MWH | {"kmh": 0, "mph": 0, "knots": 0} and before != "per":
-            if rating or word == "tw":
-                continue
-            return _spelt(word)
-    return None
+        if len(word) > 1 and word in _WATTS | _MWH | {"kmh": 0, "mph": 0, "knots": 0} and not rating and word != "tw":
+            return _spelt(word) if before != "per" else None if word == "mwh" else f"per {_spelt(word)}"
+    joined = re.search(r"[a-z]([kKMG]Wh?)$", name)
+    return _spelt(joined[1].lower()) if joined else None
 
 
 def _spelt(word: str) -> str:
     if word in _WATTS | _MWH:
         return word.upper().replace("K", "k").replace("H", "h")
-    return word
+    return {"mmbtu": "MMBtu", "gj": "GJ"}.get(word, word)

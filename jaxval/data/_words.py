@@ -4,6 +4,8 @@ import re
 import unicodedata
 from collections.abc import Callable
 
+from jaxval.data._unit_words import in_symbols
+from jaxval.data._units import is_unit
 from jaxval.data.files._encoding import CODE_PAGES
 
 
@@ -13,12 +15,15 @@ def _any_word(words: str) -> re.Pattern[str]:
 
 TIME = _any_word(
     r"date\w*|\w*time|times\w*|ts|datum\w*|zeit\w*|uhrzeit|day|tag|gastag|hour|year|jahr|month|mtu|epoch|unix|utc"
-    r"|period|fecha|data|dato|tid|tijd|jour|heure|horodate|start|end|from|von|settlementdate"
+    r"|period|week|woche|fecha|data|dato|tid|tijd|jour|heure|horodate|start|end|from|von|settlementdate"
 )
-START = _any_word(r"start\w*|\w*starttime|begin\w*|from|von|anfang|debut|inicio|van|fra")
+START = _any_word(r"start\w*|\w*starttime|begin\w*|commencing|from|von|anfang|debut|inicio|van|fra")
 END = _any_word(r"end|ending|ended|\w*endtime|enddate|hourend(?:ing)?|he|to|until|bis|ende|fin|slut|eind|tot|til")
 # When a row was written, not what it is about.
-BOOKKEEPING = _any_word(r"publish\w*|publication|created|updated?|modified|issued?|download\w*|export\w*|lastchanged")
+BOOKKEEPING = _any_word(
+    r"publish\w*|publication|created|updated?|modified|issued?|download\w*|export\w*|lastchanged|generated|erstellt"
+    r"|emision"
+)
 GROUP = _any_word(
     r"area|region(?:id)?|zone|country|node|hub|provider|turbine|stations?|site|farm|duid|sequence|gebiet|anlage"
     r"|settlement point|map code"
@@ -53,8 +58,18 @@ def matches(wanted: str, names: list[str], encoding: str | None = None) -> list[
     def stem(name: str) -> str:
         return squeezed(re.split(r"\s*[\[(]| - | #\d+$", folded(name))[0])
 
+    def without_unit(name: str) -> str:
+        words = in_symbols(re.split(r"\s*[\[(]", name)[0]).replace("_", " ").split()
+        rests = {cut: words[cut:] for cut in range(1, len(words))}
+        units = (cut for cut, rest in rests.items() if any(is_unit(mark.join(rest)) for mark in ("", "/")))
+        return squeezed(re.sub(r"(?:,| in| en)$", "", " ".join(words[: next(units, len(words))])))
+
+    def last_key(name: str) -> str:
+        return squeezed(name.rpartition(".")[2])
+
     comparisons: list[tuple[Callable[[str], str], Callable[[str], str]]] = [(str, str), (folded, folded)]
     comparisons += [(squeezed, squeezed), (squeezed, unbracketed), (squeezed, stem)]
+    comparisons += [(squeezed, without_unit), (squeezed, last_key)]
     spellings = [wanted]
     if encoding and not wanted.isascii():
         # The file's code page was a guess, or the file was once opened in the wrong one.

@@ -171,7 +171,7 @@ def test_a_move_to_quarter_hours_is_no_gap_and_a_gap_is_no_move(write, warnings)
 
 
 def test_stamps_that_look_like_ends_are_doubted(write, warnings):
-    path = write("time,p", *(f"{time},1" for time in pd.date_range("2024-01-01 01:00", periods=24, freq="h")))
+    path = write("time (UTC),p", *(f"{time},1" for time in pd.date_range("2024-01-01 01:00", periods=24, freq="h")))
     assert read_series(path).index[0].hour == 1 and 'stamps = "end"' in warnings.pop()
     assert read_series(path, stamps="end").index[0].hour == 0 and not warnings
 
@@ -267,7 +267,8 @@ def test_a_zone_in_the_header_may_have_three_parts(write):
 
 
 def test_real_downloads(shared):
-    for want in tomllib.loads((shared / "cases" / "expected.toml").read_text())["exports"]["files"]:
+    expected = tomllib.loads((shared / "cases" / "expected.toml").read_text())
+    for want in [*expected["exports"]["files"], *expected["layouts"]["files"]]:
         keys = {key: want[key] for key in ("column", "where", "timezone") if key in want}
         found = inspect_file(shared / "data" / "exports" / want["file"], **keys)
         assert (found["count"], found["mean"]) == (want["count"], pytest.approx(want["mean"], rel=1e-6))

@@ -85,7 +85,7 @@ def test_an_ambiguity_names_the_setting_that_resolves_it(write, lines, cause, se
         (["date,p,q", "2024-01-01,1,2", "date,q,p", "2024-01-02,2,1"], "another table"),
         (["date,p", "2024-11-01,1", "2024-12-01,2", "13/01/2024,3"], "swapped days and months"),
         (
-            ["time,p", *(f"2024-01-01 {clock},1" for clock in ["00:00", "01:00", "01:07", "02:00", "03:00"])],
+            ["time,p", *(f"2024-01-01 {clock},1" for clock in ["00:00", "01:00", "01:07", "02:07", "03:30"])],
             "irregular",
         ),
         (["date p q", "2024-01-01 1 2", "2024-01-02 2", "2024-01-03 1 2"], "line 3 has 2 cells"),

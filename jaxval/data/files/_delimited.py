@@ -1,6 +1,7 @@
 """Delimited text as a table."""
 
 import collections
+import contextlib
 import csv
 import io
 import itertools
@@ -15,9 +16,9 @@ import pyarrow.csv
 
 from jaxval._errors import InputError, warn
 from jaxval.data._words import counted
-from jaxval.data.files._encoding import decode
+from jaxval.data.files._across import TITLE_ROWS, header_of_one_day, table_of_one_day
 from jaxval.data.files._header import HEAD_ROWS, Header, NoTableError, find_header, table_under
-from jaxval.data.files._labels import RowLabels
+from jaxval.data.files._labels import STAMPS, RowLabels
 from jaxval.data.files._table import Table, check_rows
 
 _SEPARATORS = ";\t,|"
@@ -26,13 +27,14 @@ _SPACE = "\x00 \t\n\xa0\u2009\u202f\u200b\ufeff"
 _WRAPPED = r'^=?"\s*(.*?)\s*"$'
 
 
-def table_of_text(content: bytes, labels: RowLabels) -> Table:
-    text, encoding = decode(content)
+def table_of_text(text: str, encoding: str, labels: RowLabels) -> Table:
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     text = text.rstrip("\x1a\x00")
     check_rows(text.count("\n") - 1)
     head = text[:_HEAD_CHARACTERS]
+    if labels is STAMPS and (table := _one_day(text, encoding)):
+        return table
     rewrites: list[Callable[[str], str]] = [str, _unwrapped, lambda text: _spaces_as_tabs(text, labels)]
     for rewrite in rewrites:
         lines = rewrite(head).split("\n", HEAD_ROWS)[:HEAD_ROWS]
@@ -48,6 +50,20 @@ def table_of_text(content: bytes, labels: RowLabels) -> Table:
     if not head.strip():
         raise NoTableError("the file is empty. Download it again.")
     raise NoTableError(f"{labels.absent} It begins {head.lstrip()[:100]!r}.")
+
+
+def _one_day(text: str, encoding: str) -> Table | None:
+    """A table with the hours across the page and the day in its title."""
+
+    def cells(lines: list[str], separator: str) -> list[list[str]]:
+        return [list(map(_bare, next(csv.reader([line], delimiter=separator), []))) for line in lines]
+
+    lines = text[:_HEAD_CHARACTERS].split("\n", TITLE_ROWS + 4)[: TITLE_ROWS + 4]
+    for separator in _SEPARATORS:
+        with contextlib.suppress(csv.Error):
+            if (header := header_of_one_day(cells(lines, separator))) is not None:
+                return table_of_one_day(cells(text.split("\n"), separator), header, separator, encoding)
+    return None
 
 
 def _frequent(lines: list[str]) -> list[str]:

@@ -14,6 +14,7 @@ from jaxval.data._units import understand
 from jaxval.data._words import TIME, folded, words_of
 from jaxval.data.files._labels import STAMPS, RowLabels
 from jaxval.data.files._table import Table, distinct_names
+from jaxval.data.files._unnamed import begins_with_date_parts, names_for
 from jaxval.data.times._stamps import are_stamps
 
 HEAD_ROWS = 600
@@ -38,6 +39,8 @@ class Header:
     # How much of the head this reading explains.
     score: tuple[bool, int]
     labels: RowLabels
+    # False where the file has no header, and any names were inferred.
+    written: bool = True
 
 
 def find_header(rows: list[list[str]], labels: RowLabels) -> Header | None:
@@ -54,7 +57,10 @@ def find_header(rows: list[list[str]], labels: RowLabels) -> Header | None:
     named = [place for place in plain or wide if not _is_unit_row(rows[place], time)] or plain or wide
     timed = [place for place in named if TIME.search(words_of(_cell(rows[place], time)))]
     if not named:
-        return Header([], [], _joined(rows[:body]), body, time, stamped, (stamped, count), labels)
+        title = _joined(rows[:body])
+        names = names_for([row for row in rows[body:] if any(row)], time, stamped, title) if labels is STAMPS else []
+        names = names if any(names) else []
+        return Header(names, [""] * len(names), title, body, time, stamped, (stamped, count), labels, written=False)
     # Loggers put units under the names, and some programs a label that is the same for every column.
     timed = [place for place in timed if not any(map(understand, rows[place]))] or timed
     named = [place for place in named if len(set(rows[place][1:])) > 1 or len(rows[place]) < 3] or named
@@ -67,7 +73,8 @@ def find_header(rows: list[list[str]], labels: RowLabels) -> Header | None:
         " ".join(f"[{cell}]" for place in between if place < body and (cell := _cell(rows[place], column)))
         for column in range(len(names))
     ]
-    return Header(names, notes, _joined(rows[:chosen]), body, time, stamped, (stamped, count), labels)
+    comments = [row for row in rows[chosen + 1 : body] if row and _COMMENT.match(row[0])]
+    return Header(names, notes, _joined(rows[:chosen] + comments), body, time, stamped, (stamped, count), labels)
 
 
 def _cell(row: list[str], place: int) -> str:
@@ -75,7 +82,7 @@ def _cell(row: list[str], place: int) -> str:
 
 
 def _joined(rows: list[list[str]]) -> str:
-    return "\n".join(" ".join(row) for row in rows)
+    return "\n".join("\t".join(row).rstrip("\t") for row in rows)
 
 
 def _is_undated_data(row: list[str], time: int) -> bool:
@@ -105,10 +112,12 @@ def _first_data_row(rows: list[list[str]], labels: RowLabels) -> tuple[int, int,
     for place, row in enumerate(rows if labels is STAMPS else []):
         for time, name in enumerate(row[:12]):
             below = [_cell(later, time) for later in rows[place + 1 : place + 6]]
-            timed = len(name) < 40 and TIME.search(words_of(name)) and sum(map(is_number, below)) >= min(2, len(below))
+            timed = len(name) < 40 and TIME.search(words_of(name)) and "zone" not in name.lower()
+            timed = timed and sum(map(is_number, below)) >= min(2, len(below))
             if timed and not any(map(is_number, row)) and (run := _run_of_data(rows[place + 1 :], time, is_number)):
                 return place + 1 + run[0], time, False, run[1]
-    return None
+    parted = [place for place, row in enumerate(rows) if labels is STAMPS and begins_with_date_parts(row)]
+    return (parted[0], 0, False, len(parted)) if parted and 2 * len(parted) > numeric_rows else None
 
 
 def _run_of_data(rows: list[list[str]], time: int, is_time: Callable[[str], bool]) -> tuple[int, int] | None:
@@ -140,10 +149,13 @@ def table_under(
     filled = np.logical_or.reduce([np.asarray(column != "") for column in columns])
     last = len(dated) - 1 - dated[::-1].argmax()
     odd = np.flatnonzero(filled & ~dated)
+    remarks = []
     for place, row in zip(odd, zip(*(column.iloc[odd] for column in columns), strict=True), strict=True):
         _check_odd_row(list(row), header, table.row(place), bool(place > last))
+        remarks += [list(row)] if place > last else []
     table = table.rows(dated)
     named = max((place + 1 for place, name in enumerate(header.names) if name), default=len(columns))
+    named = named if header.written else len(columns)
     for column in table.columns[named:]:
         if (surplus := np.asarray(column != "")).any():
             raise InputError(
@@ -152,7 +164,9 @@ def table_under(
             )
     kept = [place for place in range(named) if _cell(header.names, place) or (table.columns[place] != "").any()]
     names, cells, notes = ([items[place] for place in kept] for items in (table.names, table.columns, table.notes))
-    return Table(names, cells, notes, header.title, separator, encoding, bool(header.names))
+    return Table(
+        names, cells, notes, f"{header.title}\n{_joined(remarks)}".strip("\n"), separator, encoding, header.written
+    )
 
 
 def _data_rows(columns: list[pd.Series], header: Header) -> np.ndarray:

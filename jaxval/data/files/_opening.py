@@ -19,8 +19,13 @@ from jaxval._schema import suggest
 from jaxval.data._session import once, reading
 from jaxval.data._words import matches
 from jaxval.data.files._delimited import table_of_text
+from jaxval.data.files._documents import as_node, parse_json, parse_xml
+from jaxval.data.files._dwd import METADATA, PRODUCT, with_clocks
+from jaxval.data.files._encoding import decode
+from jaxval.data.files._entsoe import is_market_document, table_of_market_document
 from jaxval.data.files._header import NoTableError
 from jaxval.data.files._labels import STAMPS, RowLabels
+from jaxval.data.files._nested import tables_of_document
 from jaxval.data.files._table import Table, check_rows, listed, table_of_frame
 
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
@@ -47,7 +52,16 @@ def files_named(names: Path | list[Path]) -> list[Path]:
 
 def open_tables(path: Path, sheet: str | None = None, labels: RowLabels = STAMPS) -> dict[str, Table]:
     """Every table in a file, by the name of its sheet or of its file in an archive. A lone table has no name."""
-    return once((path, sheet, labels), lambda: _tables(file_content(path), sheet, labels))
+    return once((path, sheet, labels), lambda: _tables_of_file(path, sheet, labels))
+
+
+def _tables_of_file(path: Path, sheet: str | None, labels: RowLabels) -> dict[str, Table]:
+    tables = _tables(file_content(path), sheet, labels)
+    if station := re.fullmatch(rf"{PRODUCT}.*_(\d+)\.txt", path.name):
+        return with_clocks(
+            tables, [file_content(file) for file in sorted(path.parent.glob(f"{METADATA}*_{station[1]}.txt"))]
+        )
+    return tables
 
 
 def file_content(path: Path) -> bytes:
@@ -95,7 +109,19 @@ def _tables(content: bytes, sheet: str | None, labels: RowLabels, layers: int = 
         raise InputError(f"it cannot be unpacked ({error}). Download it again.") from None
     if content.startswith(_OLD_EXCEL):
         return _from_workbook(content, sheet, labels)
-    return {"": _from_parquet(content) if content.startswith(b"PAR1") else table_of_text(content, labels)}
+    return {"": _from_parquet(content)} if content.startswith(b"PAR1") else _from_text(content, sheet, labels)
+
+
+def _from_text(content: bytes, sheet: str | None, labels: RowLabels) -> dict[str, Table]:
+    text, encoding = decode(content)
+    root = parse_xml(text)
+    if root is not None and is_market_document(root):
+        return {"": table_of_market_document(root)}
+    document = parse_json(text) if root is None else as_node(root)
+    if document is None:
+        return {"": table_of_text(text, encoding, labels)}
+    tables = tables_of_document(document, labels)
+    return _members(list(tables), lambda name: {"": tables[name]}, sheet, "part")
 
 
 def _from_zip(content: bytes, sheet: str | None, labels: RowLabels, layers: int) -> dict[str, Table]:
@@ -108,10 +134,12 @@ def _from_zip(content: bytes, sheet: str | None, labels: RowLabels, layers: int)
                 _check_extent(archive.open(name).read(4096))
         return _from_workbook(content, sheet, labels)
     # The Deutscher Wetterdienst packs its data with a dozen tables of metadata.
-    products = [name for name in names if name.startswith("produkt_")]
-    return _members(
+    products = [name for name in names if name.startswith(PRODUCT)]
+    tables = _members(
         products or names, lambda name: _tables(archive.read(name), None, labels, layers + 1), sheet, "file"
     )
+    metadata = [archive.read(name) for name in names if name.startswith(METADATA) and name.endswith(".txt")]
+    return with_clocks(tables, metadata) if metadata else tables
 
 
 def _check_extent(sheet_head: bytes) -> None:

@@ -1,19 +1,29 @@
 """Rows and named columns, whatever kind of file they came from."""
 
 import dataclasses
+import datetime
+import re
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jaxval._errors import InputError
-from jaxval._limits import MAX_ROWS
+from jaxval._limits import MAX_FILE_BYTES, MAX_ROWS
 from jaxval._schema import suggest
 from jaxval.data._words import matches
 
 Found = TypeVar("Found")
+
+
+class ClockPeriod(NamedTuple):
+    """The clock of one column's stamps from a day on, which is written as 20240131."""
+
+    first: int
+    column: str
+    zone: str
 
 
 @dataclass(frozen=True)
@@ -24,18 +34,22 @@ class Table:
     columns: list[pd.Series]
     # What the rows between the header and the data say of each column, such as its unit.
     notes: list[str]
-    # The text above the header.
+    # The text above and below the table, with tabs between its cells.
     title: str = ""
     separator: str | None = None
     encoding: str | None = None
     has_header: bool = True
+    # What a row is called in messages, if not a line of text or a row.
+    row_noun: str = ""
+    # What a file of metadata says of the stamps.
+    clocks: tuple[ClockPeriod, ...] = ()
     _remembered: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.columns[0])
 
     def row(self, place: Any) -> str:
-        return f"{'line' if self.separator else 'row'} {self.columns[0].index[int(place)]}"
+        return f"{self.row_noun or ('line' if self.separator else 'row')} {self.columns[0].index[int(place)]}"
 
     def heading(self, place: int) -> str:
         return f"{self.names[place]} {self.notes[place]}".strip()
@@ -44,6 +58,12 @@ class Table:
         found = matches(name, self.names, self.encoding)
         if len(found) > 1:
             raise InputError(f"{name!r} fits several columns: {listed([self.names[i] for i in found])}. Name one.")
+        if (
+            not found
+            and (number := re.fullmatch(r"column ([1-9][0-9]{0,4})", name))
+            and int(number[1]) <= len(self.names)
+        ):
+            return int(number[1]) - 1
         if not found:
             hint = suggest(name, self.names, "Name another.")
             raise InputError(f"there is no column {name!r}. {hint} The columns are {listed(self.names, 25)}.")
@@ -70,6 +90,22 @@ def as_text(column: pd.Series) -> pd.Series:
     return column.astype("str").fillna("")
 
 
+def cell_text(cell: Any) -> str:
+    """Cells become text, as a column may mix kinds. With an exponent, 1.234 cannot be taken for a thousand."""
+    if isinstance(cell, float):
+        text = repr(cell)
+        return text.removesuffix(".0") if cell.is_integer() or "e" in text else f"{text}e0"
+    # Times are stored as fractions of a day, which miss the second by a little.
+    if isinstance(cell, datetime.datetime):
+        return (cell + datetime.timedelta(milliseconds=500)).isoformat(" ", "seconds")
+    if isinstance(cell, datetime.time):
+        cell = datetime.datetime.combine(datetime.date.min, cell) - datetime.datetime.min
+    if isinstance(cell, datetime.timedelta):
+        seconds = round(cell.total_seconds())
+        return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+    return str(cell).strip()
+
+
 def sample_of(column: pd.Series, size: int = 200) -> pd.Series:
     """Cells that are not blank, from all through a column."""
     filled = column.dropna() if column.dtype.kind in "fM" else column[column != ""]
@@ -79,6 +115,13 @@ def sample_of(column: pd.Series, size: int = 200) -> pd.Series:
 def check_rows(count: int) -> None:
     if count > MAX_ROWS:
         raise InputError(f"it has {count:,} rows, and the limit is {MAX_ROWS:,}. Keep only the rows that you need.")
+
+
+def check_cells(rows: int, columns: int) -> None:
+    """A small document can describe a table that would fill the memory."""
+    check_rows(rows)
+    if 8 * rows * columns > MAX_FILE_BYTES:
+        raise InputError(f"its {rows:,} rows of {columns:,} columns are beyond the limit on size. Ask for less data.")
 
 
 def distinct_names(names: list[str]) -> list[str]:

@@ -12,6 +12,8 @@ from jaxval.data.times._clock import DAY, HOUR, zone_named
 from jaxval.data.times._lengths import lengths_after
 from jaxval.data.times._localise import SkippedTimeError, hour_not_repeated, localise, zone_of_changes
 from jaxval.data.times._periods import place_numbered
+from jaxval.data.times._stated_zones import StatedZone, zone_of_cells
+from jaxval.data.times._strays import on_the_steps
 from jaxval.data.times._timeline import Timeline
 from jaxval.data.times._zones import zone_of_offsets
 
@@ -25,7 +27,8 @@ class Placed:
     rows: pd.DataFrame
     # The file's own clock, or None where nothing names one.
     zone: str | None
-    marks: str
+    # None where nothing says which end of its interval a stamp marks.
+    marks: str | None
     daily: bool = False
 
 
@@ -36,55 +39,64 @@ def place_rows(
     stamps, chosen = timeline.stamps, rows.index.to_numpy()
     rows = rows.assign(wall=stamps.wall[chosen], offset=stamps.offset[chosen])
     rows["length"] = (stamps.wall if stamps.end is None else stamps.end)[chosen] - rows["wall"]
-    zones = [source.timezone] if source.timezone else timeline.zones or [z for z in (provider.zone, timezone) if z][:1]
-    if source.timezone and timeline.zones and source.timezone not in timeline.zones and rows["offset"].isna().any():
-        warn(f"The file says that its clock is {timeline.zones[0]}, but `timezone` ({source.timezone}) was used.")
+    if timeline.flags is not None:
+        rows["flag"] = timeline.flags[chosen]
+    stated = timeline.zone
+    if timeline.row_zones is not None:
+        by_row, offsets = zone_of_cells(timeline.row_zones.iloc[chosen], rows["wall"].to_numpy())
+        stated = by_row if by_row.zones or (by_row.unknown and not stated.zones) else stated
+        if not source.timezone or source.timezone in by_row.zones:
+            rows["offset"] = rows["offset"].fillna(pd.Series(offsets, rows.index))
+    zones = [source.timezone] if source.timezone else stated.zones or [z for z in (provider.zone, timezone) if z][:1]
     marks = source.stamps or timeline.marks or provider.stamps
     if timeline.hours is not None or timeline.periods is not None:
-        rows, marks = place_numbered(rows, timeline, zones[0] if zones else None, marks), "start"
+        half_past = provider.centred and timeline.minutes is not None and (timeline.minutes == 30).all()
+        rows = place_numbered(rows, timeline, zones[0] if zones else None, marks)
+        marks = "middle" if marks == "middle" or (half_past and not marks) else "start"
         if "start" in rows:
-            return Placed(rows, zones[0] if zones else None, marks)
-    rows = _on_the_minute(rows)
+            _check_stated(stated, zones, source)
+            return Placed(rows, zones[0] if zones else None, "start")
+    rows = on_the_steps(rows)
     if (days := _as_days(rows, source.timezone or timezone or provider.zone)) is not None:
         # 24:00, or a midnight that is called an end, closes the day before.
         closing = stamps.ends_days or (marks == "end" and stamps.timed and (days == rows["wall"]).all())
-        return Placed(rows.assign(start=days - DAY * int(closing)), None, marks or "start", daily=True)
+        return Placed(rows.assign(start=days - DAY * int(closing)), None, marks, daily=True)
     if marks is None:
         _doubt_starts(rows)
-    if rows["wall"].min().year < provider.clock_since and not source.timezone:
+    if marks == "middle":
+        rows = rows.assign(wall=rows["wall"] - _before(rows["wall"]) / 2)
+    if rows["wall"].min().year < provider.clock_since and not source.timezone and timeline.row_zones is None:
         warn(
-            f"{provider.name}'s stamps were read as {provider.zone}, but before {provider.clock_since} some stations "
-            "kept another clock. Check the station's metadata, and set `timezone` or `from`."
+            f"{provider.name}'s stamps were read as {provider.zone}, but some stations keep MEZ. Give the whole zip "
+            "archive, whose metadata says which, or set the series' `timezone`."
         )
     naive = rows["offset"].isna()
     if not naive.any():
-        zone = provider.zone or zone_of_offsets(rows["wall"].to_numpy(), rows["offset"].to_numpy())
+        own = stated.zones[0] if stated.zones and np.isnan(stamps.offset).all() else None
+        zone = provider.zone or own or zone_of_offsets(rows["wall"].to_numpy(), rows["offset"].to_numpy())
         starts = rows["wall"] - pd.to_timedelta(rows["offset"], unit="s")
         starts = starts - _before(starts) if marks == "end" else starts
-        return Placed(rows.assign(start=starts), zones[0] if source.timezone else zone, marks or "start")
-    if not zones and (not naive.all() or stamps.label):
-        which = f"the zone {stamps.label.upper()!r} is not known" if stamps.label else "only some stamps have an offset"
-        raise InputError(f"{which}. {_ASK_FOR_ZONE.format('Europe/Berlin')}")
-    if stamps.label and not timeline.zones and not source.timezone:
-        warn(f"The zone {stamps.label.upper()!r} is not known, so the stamps were read as {zones[0]}.")
+        return Placed(rows.assign(start=starts), zones[0] if source.timezone else zone, marks)
+    _check_stated(stated, zones, source)
+    if not zones and not naive.all():
+        raise InputError(f"only some stamps have an offset. {_ASK_FOR_ZONE.format('Europe/Berlin')}")
     starts, zone = _on_some_clock(rows, zones or ["UTC"], marks == "end")
     if not source.timezone and zone.startswith("UTC"):
         _check_no_changes(rows, zone, marks == "end", refuse=not zones)
     # A provider's days are local even where it stamps in UTC.
     if provider.zone and zone == "UTC" and not source.timezone:
         zone = provider.zone
-    return Placed(rows.assign(start=starts), zone if zones else None, marks or "start")
+    return Placed(rows.assign(start=starts), zone if zones else None, marks)
 
 
-def _on_the_minute(rows: pd.DataFrame) -> pd.DataFrame:
-    """Loggers stamp a few seconds late, and some providers end an hour at 59:59."""
-    rounded = rows["wall"].dt.round("min")
-    if (rounded == rows["wall"]).all() or rounded.nunique() < 2:
-        return rows
-    if not pd.Timedelta(minutes=5) <= pd.Series(np.unique(rows["wall"])).diff().median() < 23 * HOUR:
-        return rows
-    warn("The time stamps were rounded to the nearest minute.")
-    return rows.assign(wall=rounded)
+def _check_stated(stated: StatedZone, zones: list[str], source: Source) -> None:
+    if source.timezone:
+        if stated.zones and source.timezone not in stated.zones:
+            warn(f"The file says that its clock is {stated.zones[0]}, but `timezone` ({source.timezone}) was used.")
+    elif stated.unknown and not stated.zones:
+        if not zones:
+            raise InputError(f"the zone {stated.unknown!r} is not known. {_ASK_FOR_ZONE.format('Europe/Berlin')}")
+        warn(f"The zone {stated.unknown!r} is not known, so the stamps were read as {zones[0]}. Check that.")
 
 
 def _as_days(rows: pd.DataFrame, zone: str | None) -> pd.Series | None:
@@ -96,7 +108,10 @@ def _as_days(rows: pd.DataFrame, zone: str | None) -> pd.Series | None:
     if (wall == wall.dt.normalize()).all():
         return wall
     distinct = np.unique(wall)
-    if len(distinct) < 2 or np.diff(distinct).min() < 12 * HOUR or np.median(np.diff(distinct)) < 23 * HOUR:
+    # Auctions keep no exact time, and now and then a day has two.
+    _, in_a_day = np.unique(distinct.astype("datetime64[D]"), return_counts=True)
+    crowded = in_a_day.max() > 3 or (in_a_day > 1).mean() > 0.25
+    if len(distinct) < 2 or crowded or np.median(np.diff(distinct)) < 23 * HOUR:
         return None
     # In UTC, a day that begins east of Greenwich begins on the date before.
     if ((rows["offset"] == 0) | rows["offset"].isna()).all() and (wall.dt.hour >= 12).all():
@@ -109,7 +124,7 @@ def _as_days(rows: pd.DataFrame, zone: str | None) -> pd.Series | None:
                 f"daily values are stamped like {wall.iloc[0]:%Y-%m-%d %H:%M}, which may be the next day's midnight "
                 f"on a local clock. {_ASK_FOR_ZONE.format('Europe/Berlin')}"
             )
-    warn(f"There is one value a day, stamped like {wall.iloc[0]:%Y-%m-%d %H:%M}; each was taken for its whole date.")
+    warn(f"The values are daily, stamped like {wall.iloc[0]:%Y-%m-%d %H:%M}; each was taken for its whole date.")
     return wall.dt.normalize()
 
 

@@ -17,7 +17,7 @@ class SkippedTimeError(InputError):
 def localise(rows: pd.DataFrame, zone: str) -> pd.Series:
     """Instants in UTC for `rows` (wall, value, group; indexed by the row's name), and NaT for empty skipped times.
 
-    The hour that comes twice is told apart by the order of the rows within each group.
+    The hour that comes twice is told apart by the rows' `flag`, or else by their order within each group.
     """
     early, late = _both_readings(rows["wall"], zone_named(zone))
     if (skipped := early.isna() & rows["value"].notna()).any():
@@ -28,6 +28,10 @@ def localise(rows: pd.DataFrame, zone: str) -> pd.Series:
     twice = rows[early.notna() & (early != late)]
     if twice.empty:
         return early
+    if "flag" in rows and twice["flag"].any():
+        # A flag that is also raised at other times marks summer time, and not the second of the two hours.
+        second = twice["flag"] != rows["flag"].drop(twice.index).any()
+        return early.mask(second.reindex(early.index, fill_value=False), late)
     steps = rows.groupby("group")["wall"].diff().dropna()
     backward, forward = (steps < pd.Timedelta(0)).sum(), (steps > pd.Timedelta(0)).sum()
     twice = twice.iloc[::-1] if backward > forward else twice

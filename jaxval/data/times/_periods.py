@@ -1,5 +1,7 @@
 """Intervals that are numbered within their day: hours ending, and settlement periods."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 
@@ -17,11 +19,17 @@ def place_numbered(rows: pd.DataFrame, timeline: Timeline, zone: str | None, mar
     follow the clock (no hour 3 on that day).
     """
     chosen = rows.index.to_numpy()
+    if timeline.hours is not None and timeline.hours.max() > 25 and timeline.minutes is None:
+        # A market that moves to quarter hours may go on calling them hours.
+        timeline = dataclasses.replace(timeline, hours=None, periods=timeline.hours)
     if timeline.hours is None:
         assert timeline.periods is not None
         periods = pd.Series(timeline.periods[chosen] - (timeline.periods.min() > 0), rows.index)
         length = DAY / _periods_a_day(rows["wall"], periods + 1)
         return _after_midnight(rows.assign(length=length), periods * length, zone)
+    short = _day_lengths(rows["wall"], zone)[1] < DAY
+    if short.all() and set(timeline.hours) == set(range(1, 24)):
+        marks = "end"
     hours = pd.Series(timeline.hours[chosen] - _first_hour(timeline.hours, marks), rows.index)
     within: pd.Timedelta | np.ndarray = pd.Timedelta(0)
     if timeline.minutes is not None:
@@ -29,10 +37,13 @@ def place_numbered(rows: pd.DataFrame, timeline: Timeline, zone: str | None, mar
     elif timeline.periods is not None and timeline.periods.max() <= 12 and timeline.periods.min() == 1:
         within = ((timeline.periods[chosen] - 1) * 3600 // timeline.periods.max()).astype("timedelta64[s]")
     elif timeline.periods is not None and timeline.periods.max() > 25:
-        return place_numbered(rows, Timeline(timeline.stamps, [], None, [], periods=timeline.periods), zone, marks)
+        return place_numbered(rows, dataclasses.replace(timeline, hours=None), zone, marks)
     elapsed = hours * HOUR + within
-    short_day = hours[_day_lengths(rows["wall"], zone)[1] < DAY]
-    if hours.max() >= 24 or set(short_day) == set(range(23)):
+    numbers = set(hours[short & rows["value"].notna()])
+    if hours.max() >= 24 or set(range(23)) in (numbers, set(hours[short])):
+        # A file may count to 25 on the long day, and still follow the clock on the short one.
+        if len(skipped := set(range(24)) - numbers) == 1 and 23 in numbers:
+            elapsed = elapsed.mask(short & (hours == min(skipped)), DAY) - HOUR * (short & (hours > min(skipped)))
         return _after_midnight(rows, elapsed, zone)
     if zone is None:
         _check_no_short_day(rows["wall"], hours)

@@ -15,7 +15,11 @@ from jaxval.data.times._dates import DATE, MONTH, BadDateError, month_in, read_d
 from jaxval.data.times._zones import OFFSETS, SUMMER_NAMES
 
 _TIME = r"[0-9]{1,2}(?:(?:[ab]:|[:.h])?[0-9]{2}(?:[:.]?[0-9]{2}(?:[.,][0-9]+)?)?)?(?: ?(?:[ap]\.? ?m\.?|uhr|h))?"
-_LABEL = r"(?: ?(?:utc|gmt)? ?[-+][0-9]{1,2}(?::?[0-9]{2})?)?(?: ?\(?(?:z|[a-z]{3,4})\)?)?(?:\[[a-z_/]+\])?\*?"
+_LABEL = (
+    r"(?: ?\(?(?:utc|gmt)? ?[-+][0-9]{1,2}(?::?[0-9]{2})?\)?)?"
+    r"(?: ?[(\[]?(?:z|[ecmp]t|[a-z]{3,4}(?:/[a-z]{3,4})?)[)\]]?)?"
+    r"(?: ?[(\[]?[a-z]{2,10}(?:/[a-z][a-z_+0-9-]+){1,2}[)\]]?)?\*?"
+)
 _CLOCK = _TIME + _LABEL
 _DASH = "(?: ?[-\u2013\u2014/] ?| (?:to|bis) )"
 _JOIN = "(?:t|[ ,_:]*| at | - )"
@@ -73,10 +77,8 @@ def has_offset(cell: str) -> bool:
 
 
 def is_time_of_day(cell: str) -> bool:
-    return bool(
-        re.match(_TIME_OF_DAY, re.sub(_SPACES, " ", cell.lower()))
-        and re.search("[0-9ab] ?[-:h\u2013]|m$", cell.lower())
-    )
+    text = re.sub(_SPACES, " ", cell.lower())
+    return bool(re.match(_TIME_OF_DAY, text) and re.search("[0-9ab] ?[-:h\u2013\u2014]|m$| (to|bis) |uhr", text))
 
 
 def _normal(cells: pd.Series) -> pa.Array:
@@ -158,7 +160,7 @@ def _on_days(
     clocks, end_clocks = _ranges_apart(clocks, end_clocks)
     seconds, offsets, labels = _clocks(clocks)
     _refuse(table, place, np.isnan(seconds), "a time that exists")
-    end_seconds, _, _ = _clocks(end_clocks)
+    end_seconds, end_offsets, end_labels = _clocks(end_clocks)
     wall = days + seconds.astype(int) * SECOND
     end = None
     if pc.any(pc.not_equal(end_clocks, "")).as_py():
@@ -169,6 +171,10 @@ def _on_days(
         label = ""
     elif label:
         offsets = np.where(np.array(pc.match_substring_regex(clocks, "[-+]")), offsets, np.nan)
+    # A zone after a range is that of both its ends.
+    if not labels and np.isnan(offsets).all() and pc.all(pc.match_substring_regex(end_clocks, "[-+a-z]")).as_py():
+        label = "utc" if end_labels == {"z"} else "/".join(sorted(end_labels))
+        offsets = offsets if label else end_offsets
     ends_days = bool(seconds.max() == _DAY_SECONDS and seconds.min() > 0)
     return Stamps(wall, offsets, end, label, ends_days, timed=pc.all(pc.not_equal(clocks, "")).as_py())
 
@@ -202,8 +208,8 @@ def _clock(text: str) -> tuple[float, float, str]:
     valid = minute < 60 and second < 60 and (hour <= 12 or not found[4])
     hour = hour % 12 + 12 * (found[4] == "p") if found[4] else hour
     seconds = round(3600 * hour + 60 * minute + second)
-    label = re.sub(r"\[.*\]|[ ()*]", "", found[5])
-    if shift := re.search(r"([-+])(\d\d?):?(\d\d)?(?!\d)", label):
+    label = re.sub(r"[ ()*\[\]]", "", re.sub(r"(?<=z)\[.*", "", found[5]))
+    if shift := re.match(r"(?:utc|gmt)?([-+])(\d\d?):?(\d\d)?(?!\d)", label):
         offset, label = float(f"{shift[1]}1") * (3600 * int(shift[2]) + 60 * int(shift[3] or 0)), ""
         valid &= abs(offset) <= 14 * 3600
     else:

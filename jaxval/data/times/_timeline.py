@@ -1,8 +1,7 @@
-"""Which columns tell the time, and what they say."""
+"""What the columns that tell the time say, and which of several to trust."""
 
 import dataclasses
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,30 +10,15 @@ import pandas as pd
 from jaxval._errors import InputError
 from jaxval.data._numbers import holds_numbers, read_numbers
 from jaxval.data._providers import provider_of
-from jaxval.data._words import BOOKKEEPING, END, START, TIME, squeezed, words_of
-from jaxval.data.files._table import Table, as_text, listed, sample_of
-from jaxval.data.times._stamps import (
-    SECOND,
-    Stamps,
-    has_clock,
-    has_offset,
-    is_stamp,
-    is_time_of_day,
-    read_counts,
-    read_stamps,
-    read_times_of_day,
-)
-from jaxval.data.times._zones import zones_in, zones_in_title
+from jaxval.data._words import BOOKKEEPING, END, START, TIME, words_of
+from jaxval.data.files._table import Table, as_text, listed
+from jaxval.data.times._columns import clock_columns, flag_column, part_columns, samples, stamp_columns, zone_column
+from jaxval.data.times._stamps import SECOND, Stamps, has_clock, has_offset, read_counts, read_stamps, read_times_of_day
+from jaxval.data.times._stated_zones import StatedZone, zone_of_column, zone_of_title
+from jaxval.data.times._zones import zones_in
 
-_PARTS = {
-    "year": "year|yr|yyyy|jahr|annee|ano|anno|jaar",
-    "month": "month|mo|monat|mois|mes|mese|maand",
-    "day": "day|dy|tag|jour|dia|giorno|dag",
-    "hour": "(?:delivery|opr|trading)?(?:hours?|time|hr|he|stunde|heure|hora|ora|uur)"
-    "(?:end|ending|beginning|start|ofday)?",
-    "minute": "minutes?",
-    "period": "(?:settlement|trading|delivery)?(?:period|periodo|interval)(?:id)?|sp|isp|ptu|quarterhour|viertelstunde",
-}
+# An hour or a period, as in 3, H03 or 3B.
+_NUMBERED = r"(?i)[a-z ]{0,8}([0-9]{1,3})[ab*]?"
 
 
 @dataclass(frozen=True)
@@ -45,8 +29,12 @@ class Timeline:
     columns: list[int]
     # "start" or "end", where the file says which end of its interval a stamp marks.
     marks: str | None
-    # The zones that the file may mean for stamps with no offset.
-    zones: list[str]
+    # For stamps with no offset.
+    zone: StatedZone
+    # Each row's own zone, where a column gives that.
+    row_zones: pd.Series | None = None
+    # The rows that are marked as the hour that comes again, or as summer time.
+    flags: np.ndarray | None = None
     hours: np.ndarray | None = None
     # With `hours`, these count within the hour.
     periods: np.ndarray | None = None
@@ -57,16 +45,16 @@ def read_timeline(table: Table, time_column: str | None, order: str | None) -> T
     return table.remember(("timeline", time_column, order), lambda: _timeline(table, time_column, order))
 
 
-def time_columns(table: Table) -> list[int]:
-    """Every column that tells the time in some way, whether or not it is used."""
-    return [*_stamp_columns(table), *_clock_columns(table), *_part_columns(table).values()]
-
-
 def _timeline(table: Table, time_column: str | None, order: str | None) -> Timeline:
-    parts, candidates = _part_columns(table), _stamp_columns(table)
-    end_place = None
-    if time_column is not None:
-        columns = [table.find(time_column)]
+    parts, candidates = part_columns(table), stamp_columns(table)
+    clocks, end_place = clock_columns(table), None
+    named = None if time_column is None else table.find(time_column)
+    # Beside a column of dates, the one that is named may give the hour or the time of day.
+    if named is not None and _within_day(table, named):
+        parts = {part: place for part, place in parts.items() if place != named} | {"hour": named}
+        clocks, named = [named] if named in clocks else [], None
+    if named is not None:
+        columns = [named]
     elif candidates:
         place, end_place = _best(table, candidates)
         columns = [place]
@@ -78,7 +66,7 @@ def _timeline(table: Table, time_column: str | None, order: str | None) -> Timel
     numbered: dict[str, np.ndarray] = {}
     naming = columns[0]
     if (stamps.wall == stamps.wall.astype("datetime64[D]")).all() and not stamps.ends_days:
-        if clocks := _clock_columns(table):
+        if clocks:
             naming, end_place = _best(table, clocks)
             days, stamps = stamps.wall, read_times_of_day(table, naming, stamps.wall)
             columns.append(naming)
@@ -94,18 +82,39 @@ def _timeline(table: Table, time_column: str | None, order: str | None) -> Timel
     words = words_of(table.heading(naming))
     marks = "start" if stamps.end is not None or START.search(words) else None
     marks = marks or ("end" if END.search(words) or stamps.ends_days else None)
-    headings = " ".join(table.heading(place) for place in columns)
-    zones = zones_in(stamps.label) or zones_in(headings) or _zones_in_column(table) or zones_in_title(table.title)
-    return Timeline(stamps, columns, marks, zones, **numbered)
+    zone, row_zones = _zone(table, columns, stamps.label)
+    return Timeline(stamps, columns, marks, zone, row_zones, _flags(table, naming), **numbered)
 
 
-def _zones_in_column(table: Table) -> list[str]:
-    places = [place for place, name in enumerate(table.names) if squeezed(name) in ("timezone", "tz", "zeitzone")]
-    return zones_in(" ".join(as_text(table.columns[places[0]]).unique()[:5])) if places else []
+def _within_day(table: Table, place: int) -> bool:
+    parts = part_columns(table)
+    days = stamp_columns(table)[:1] or [parts[part] for part in ("year", "month", "day") if part in parts]
+    if not days or place in days or not pd.concat([table.columns[day] for day in days], axis=1).duplicated().any():
+        return False
+    return place in clock_columns(table) or all(re.fullmatch(_NUMBERED, cell) for cell in samples(table)[place])
+
+
+def _zone(table: Table, columns: list[int], label: str) -> tuple[StatedZone, pd.Series | None]:
+    """The most particular statement counts, even one that is not understood."""
+    statements = [StatedZone(zones_in(label), label.upper()), *(zone_of_column(table, place) for place in columns)]
+    own = next((zone for zone in statements if zone.zones), None) or next((z for z in statements if z.unknown), None)
+    place = zone_column(table)
+    # Beside stamps in UTC, a column of zones is about something else.
+    fixed = own and own.zones and own.zones[0].startswith("UTC")
+    return own or zone_of_title(table), None if place is None or fixed else as_text(table.columns[place])
+
+
+def _flags(table: Table, naming: int) -> np.ndarray | None:
+    if (place := flag_column(table)) is not None:
+        return np.asarray(as_text(table.columns[place]).str.lower().isin(["y", "yes", "true", "1", "j", "ja"]))
+    if table.columns[naming].dtype.kind in "fM":
+        return None
+    marked = np.asarray(table.columns[naming].str.contains(r"(?i)\d ?dst$|^[^-]*\db(?::|$)"))
+    return marked if marked.any() else None
 
 
 def _from_column(table: Table, columns: list[int], order: str | None) -> Stamps:
-    if columns and (columns[0] in _stamp_columns(table) or not holds_numbers(table.columns[columns[0]])):
+    if columns and (columns[0] in stamp_columns(table) or not holds_numbers(table.columns[columns[0]])):
         heading = table.heading(columns[0]).lower()
         shown = {"day-first": "(dd|tt|jj).mm.(yy|jj|aa)", "month-first": "mm.dd.yy"}
         stated = next((name for name, pattern in shown.items() if re.search(pattern, heading)), None)
@@ -128,52 +137,13 @@ def _from_parts(table: Table, columns: list[int]) -> Stamps:
 
 
 def _whole_numbers(table: Table, place: int) -> np.ndarray:
+    cells = table.columns[place]
+    if cells.dtype.kind not in "fM" and cells.str.fullmatch(_NUMBERED).all():
+        return cells.str.replace(r"\D", "", regex=True).astype(int).to_numpy()
     numbers = read_numbers(table, place)
     if (bad := ~((numbers >= 0) & (numbers < 10_000) & (numbers % 1 == 0))).any():
         raise InputError(f"{table.row(bad.argmax())}: {table.names[place]!r} must be a whole number. Correct it.")
     return numbers.astype(int)
-
-
-def _samples(table: Table) -> list[list[str]]:
-    return table.remember("samples", lambda: [list(as_text(sample_of(column, 40))) for column in table.columns])
-
-
-def _mostly(test: Callable[[str], bool], cells: list[str]) -> bool:
-    return 2 * sum(map(test, cells)) > len(cells)
-
-
-def _stamp_columns(table: Table) -> list[int]:
-    def find() -> list[int]:
-        found = [
-            place
-            for place, cells in enumerate(_samples(table))
-            if table.columns[place].dtype.kind == "M" or _mostly(is_stamp, cells)
-        ]
-        # A meter reading can look like 20240101.
-        sure = [p for p in found if not _samples(table)[p][0].isdigit() or TIME.search(words_of(table.names[p]))]
-        return sure or found
-
-    return table.remember("stamp columns", lambda: find() if len(table) else [])
-
-
-def _clock_columns(table: Table) -> list[int]:
-    return [
-        place
-        for place, cells in enumerate(_samples(table))
-        if _mostly(is_time_of_day, cells)
-        and place not in _stamp_columns(table)
-        and not holds_numbers(table.columns[place])
-    ]
-
-
-def _part_columns(table: Table) -> dict[str, int]:
-    names = [words_of(re.split(r"[\[(]", name)[0]).replace(" ", "") for name in table.names]
-    return {
-        part: place
-        for part, pattern in _PARTS.items()
-        for place, name in reversed(list(enumerate(names)))
-        if re.fullmatch(pattern, name) and place not in _stamp_columns(table) and holds_numbers(table.columns[place])
-    }
 
 
 def _best(table: Table, candidates: list[int]) -> tuple[int, int | None]:
@@ -188,16 +158,19 @@ def _best(table: Table, candidates: list[int]) -> tuple[int, int | None]:
     candidates = [place for place in candidates if variety[place] > 1] or candidates
     ends = [place for place in candidates if END.search(words[place]) and not START.search(words[place])]
 
-    def precision(place: int) -> tuple[bool, bool]:
-        cells = [*_samples(table)[place], *as_text(table.columns[place].head(50))]
-        return any(map(has_clock, cells)), any(map(has_offset, cells)) or zones_in(table.heading(place)) == ["UTC"]
+    zones = {place: zone_of_column(table, place).zones for place in candidates}
 
-    best = max(candidates, key=lambda place: (precision(place), place not in ends))
+    def precision(place: int) -> tuple[bool, bool]:
+        cells = [*samples(table)[place], *as_text(table.columns[place].head(50))]
+        return any(map(has_clock, cells)), any(map(has_offset, cells)) or zones[place] == ["UTC"]
+
+    best = max(candidates, key=lambda place: (precision(place), place not in ends, bool(zones[place])))
     rivals = [
         place
         for place in candidates
         if (place in ends) == (best in ends)
         and (precision(place) == precision(best) or variety[place] > variety[best])
+        and not (zones[best] and zones[place] and zones[place] != zones[best])
         and not _same_times(table, place, best)
     ]
     if rivals:

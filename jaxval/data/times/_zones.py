@@ -1,5 +1,6 @@
 """The time zones that files name or imply."""
 
+import functools
 import re
 import zoneinfo
 
@@ -23,44 +24,101 @@ _FAMILIES = [
     ("acst", "acdt", 9.5, "Australia/Adelaide"),
     ("nzst", "nzdt", 12, "Pacific/Auckland"),
 ]
-OFFSETS = {"z": 0.0, "utc": 0.0} | {
+_ALL_YEAR = {"jst": 9, "kst": 9, "awst": 8, "hkt": 8, "sgt": 8, "msk": 3, "sast": 2, "brt": -3, "hst": -10}
+OFFSETS = {"z": 0.0, "utc": 0.0, **_ALL_YEAR} | {
     name: hours + shift for *names, hours, _ in _FAMILIES for shift, name in enumerate(names)
 }
 SUMMER_NAMES = {summer for _, summer, _, _ in _FAMILIES}
 COMMON_ZONES = list(dict.fromkeys(zone for *_, zone in _FAMILIES))
-_PREVAILING = {"ept": "America/New_York", "cpt": "America/Chicago", "ppt": "America/Los_Angeles"}
+_PREVAILING = {
+    "ept": "America/New_York",
+    "cpt": "America/Chicago",
+    "mpt": "America/Denver",
+    "ppt": "America/Los_Angeles",
+}
+_IN_WORDS = {
+    r"central europe(?:an)? (?:summer|local)|mitteleuropaische sommerzeit": "cet cest",
+    r"central europe(?:an)?(?: standard)? time|mitteleuropaische\w? zeit": "cet",
+    r"eastern europe(?:an)?(?: standard)? time": "eet",
+    r"western europe(?:an)?(?: standard)? time": "wet",
+    r"(?:uk|british)(?: local| summer| clock)? time": "gmt bst",
+    r"greenwich mean time": "gmt",
+    r"universal time|zulu": "utc",
+    r"australian eastern standard|nem time": "aest",
+    r"australian \w+": "",
+} | {
+    pattern: f"{region[0]}{kind}t"
+    for region in ("eastern", "central", "mountain", "pacific")
+    for pattern, kind in [
+        (f"{region} standard", "s"),
+        (f"{region}(?: daylight| prevailing| time| date|$)|(?:^|(?<=time )){region[0]}t$", "p"),
+    ]
+}
+ZONE_NAME = re.compile(
+    r"(?<![a-z])(?:africa|america|asia|atlantic|australia|brazil|canada|etc|europe|indian|pacific|us)(?:/[\w+-]+){1,2}",
+    re.IGNORECASE,
+)
+_SHIFT = r"([-+\u2212\u2013]) ?(\d\d?)(?::?(\d\d)|(\.\d+))?(?!\d)"
+
+
+@functools.cache
+def _zone_names() -> dict[str, str]:
+    return {zone.lower(): zone for zone in sorted(zoneinfo.available_timezones())}
+
+
+def _hours(shift: re.Match[str]) -> float:
+    return (1 if shift[1] == "+" else -1) * (int(shift[2]) + int(shift[3] or 0) / 60 + float(shift[4] or 0))
+
+
+def offset_in(cell: str) -> float | None:
+    """Seconds east of UTC, from an abbreviation or an offset that stands alone: EDT, UTC+1, -05:00, -5 or 3600."""
+    text = cell.strip().lower().removesuffix("e0")
+    if text in OFFSETS:
+        return 3600 * OFFSETS[text]
+    if re.fullmatch(r"-?[1-9]\d{3,4}", text) and int(text) % 1800 == 0 and abs(int(text)) <= 14 * 3600:
+        return float(text)
+    shift = re.fullmatch(rf"(?:utc|gmt)? ?{_SHIFT}(?: ?h(?:ours?|rs?)?)?", f"+{text}" if text[:1].isdigit() else text)
+    return 3600 * _hours(shift) if shift and abs(_hours(shift)) <= 14 else None
 
 
 def zones_in(text: str) -> list[str]:
     """The zones that a heading may mean, likeliest first. CET alone may or may not move to summer time."""
-    for name in re.findall(r"[A-Za-z]+(?:/[A-Za-z_]+){1,2}", text):
-        if name.lower().startswith(("europe", "america", "australia", "asia", "africa", "pacific", "atlantic")):
-            known = {zone.lower(): zone for zone in zoneinfo.available_timezones()}
-            if name.lower() in known:
-                return [known[name.lower()]]
-    if shift := re.search(r"(?:UTC|GMT) ?([-+]) ?(\d\d?)(?::?(\d\d))?", text, re.IGNORECASE):
-        return [_fixed(float(f"{shift[1]}1") * (int(shift[2]) % 24 + int(shift[3] or 0) / 60))]
-    words = words_of(text).split()
+    for name in ZONE_NAME.findall(text):
+        zone = _zone_names().get(name.lower())
+        # These names have the sign the other way round: Etc/GMT-1 is an hour ahead.
+        if name.lower().startswith("etc/"):
+            return [fixed_zone(pd.Timestamp(0, tz=zone).utcoffset().total_seconds() / 3600)] if zone else []
+        if zone:
+            return [zone]
+    if (shift := re.search(rf"(?:UTC|GMT) ?{_SHIFT}", text, re.IGNORECASE)) and abs(_hours(shift)) <= 14:
+        rest = text[shift.end() :]
+        # "UTC+1/+2" and "(UTC+01:00) Berlin" name a local clock by its winter offset.
+        cities = [f"europe/{city.lower()}" for city in re.findall(r"^\) *(\w+)", rest)]
+        local = [_zone_names()[city] for city in cities if city in _zone_names()]
+        if re.match(r"(?i) ?/ ?(?:UTC|GMT)? ?[-+]\d", rest) or re.search(r"[CEMP]?[DES]ST|[ECMP]DT", text):
+            local += [zone for *_, hours, zone in _FAMILIES if hours == _hours(shift)]
+        return local[:1] or [fixed_zone(_hours(shift))]
+    if shift:
+        return []
+    spelt = words_of(text)
+    for pattern, abbreviation in _IN_WORDS.items():
+        spelt = re.sub(rf"\b(?:{pattern})\b", abbreviation, spelt)
+    words = spelt.split()
     for winter, summer, hours, zone in _FAMILIES:
         if summer in words and (winter in words or summer != "west"):
             return [zone]
         if winter in words:
-            return [_fixed(hours)] if winter in ("gmt", "aest", "acst") else [zone, _fixed(hours)]
+            return [fixed_zone(hours)] if winter in ("gmt", "aest", "acst") else [zone, fixed_zone(hours)]
     if any(re.fullmatch(r"(?:hour|time|date|datetime|timestamp|minutes\d+)?utc", word) for word in words):
         return ["UTC"]
-    return [zone for name, zone in _PREVAILING.items() if name in words]
-
-
-def zones_in_title(title: str) -> list[str]:
-    """Only what is said of the table's times counts, not the time at which it was exported."""
-    found = re.search(r"(?:time ?zone|zeitzone|(?:times?|stamps|zeiten)(?: are| sind)? in)\b(.{1,40})", title, re.I)
-    return zones_in(found[1]) if found else []
+    others = _PREVAILING | {name: fixed_zone(hours) for name, hours in _ALL_YEAR.items()}
+    return [zone for name, zone in others.items() if name in words][:1]
 
 
 def zone_of_offsets(wall: np.ndarray, offset: np.ndarray) -> str:
     """A clock that stamps with these offsets keep."""
     if (offset == offset[0]).all():
-        return _fixed(offset[0] / 3600)
+        return fixed_zone(offset[0] / 3600)
     every = max(1, len(wall) // 5000)
     wall, offset = wall[::every], offset[::every]
     instants = pd.DatetimeIndex(wall - offset.astype("timedelta64[s]"), tz="UTC")
@@ -68,6 +126,6 @@ def zone_of_offsets(wall: np.ndarray, offset: np.ndarray) -> str:
     return next(fits, "UTC")
 
 
-def _fixed(hours: float) -> str:
+def fixed_zone(hours: float) -> str:
     minutes = round(abs(hours) * 60)
     return f"UTC{'-' if hours < 0 else '+'}{minutes // 60:02}:{minutes % 60:02}" if minutes else "UTC"

@@ -10,9 +10,10 @@ from jaxval._errors import InputError, warn
 from jaxval._schema import CasePath, Section
 from jaxval.data._conversion import conversion, note_currency
 from jaxval.data._numbers import holds_numbers, read_numbers
-from jaxval.data._read import speaking_of
-from jaxval.data._selection import chosen_rows, unit_of
+from jaxval.data._selection import chosen_rows
+from jaxval.data._session import speaking_of
 from jaxval.data._spec import Label, Where
+from jaxval.data._stated_units import unit_of
 from jaxval.data._words import matches
 from jaxval.data.files._labels import RowLabels
 from jaxval.data.files._opening import files_named, open_tables

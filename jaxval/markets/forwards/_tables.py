@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 from jaxval._errors import InputError, warn
 from jaxval._schema import Section, validate
 from jaxval.data._conversion import conversion, note_currency
-from jaxval.data._read import speaking_of
+from jaxval.data._session import speaking_of
 from jaxval.markets.forwards._periods import period_named
 from jaxval.markets.forwards._quote_file import QuoteSource, read_quotes
 
