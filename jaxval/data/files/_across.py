@@ -138,7 +138,8 @@ def table_of_one_day(rows: list[list[str]], header: int, separator: str | None, 
 
 def _day_in(title: list[list[str]]) -> str:
     """A cell that is just a date comes before a date within text, and the day of issue does not count."""
-    alone, within = set(), set()
+    alone: set[str] = set()
+    within: set[str] = set()
     for row in title:
         for before, cell in zip(["", *row], row, strict=False):
             if is_stamp(cell) and not BOOKKEEPING.search(words_of(before)):

@@ -2,7 +2,7 @@
 
 import json
 import re
-from typing import TypeAlias
+from typing import Any, TypeAlias
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
@@ -26,7 +26,8 @@ def parse_json(text: str) -> Node:
     """None for other text. Documents that follow each other, one a line, make a list."""
     if not _JSON.match(text):
         return None
-    decoder, documents, place = json.JSONDecoder(parse_int=float, strict=False), [], 0
+    decoder, place = json.JSONDecoder(parse_int=float, strict=False), 0
+    documents: list[Any] = []
     try:
         while (space := _SPACE.match(text, place)) and space.end() < len(text):
             # A table may have a line of JSON for its title.

@@ -60,7 +60,7 @@ class _Finder:
                 elif isinstance(child, dict | list):
                     yield from self.blocks(child, (*path, key), context)
         elif isinstance(node, list) and _is_list_of(node, list):
-            if any(isinstance(cell, dict) for cell in node[0]):
+            if _is_list_of(node[0], dict):
                 for page in node:
                     yield from self.blocks(page, path, context)
             else:
@@ -124,7 +124,7 @@ class _Finder:
                     f"{name!r} has {len(cells):,} values for {len(times):,} times, so they cannot be paired. "
                     "Download it again, or write null for each value that is missing."
                 )
-        if _is_list_of(rows := node.get("data"), list) and len(rows) == len(times):
+        if _is_list_of(rows := node.get("data", []), list) and len(rows) == len(times):
             block = {name: cells for name, cells in block.items() if name not in _HEADERS}
             block |= _of_rows(rows, _header(node.get("columns")))
         return block if len(block) > 1 else None
@@ -144,7 +144,7 @@ def _length(block: Block) -> int:
 
 def _scalars(node: Any, prefix: str = "") -> dict[str, Any]:
     """The single values of a record and of the records within it, by dotted name."""
-    scalars = {}
+    scalars: dict[str, Any] = {}
     for key, child in node.items() if isinstance(node, dict) else ():
         if isinstance(child, dict):
             scalars |= _scalars(child, f"{prefix}{key}.")
@@ -167,11 +167,8 @@ def _arrays(node: Any, name: str) -> Iterator[tuple[str, list[Any]]]:
 
 
 def _header(node: Any) -> list[str]:
-    names = (
-        [cell.get("name", cell.get("id")) if isinstance(cell, dict) else cell for cell in node]
-        if isinstance(node, list)
-        else []
-    )
+    cells = node if isinstance(node, list) else []
+    names: list[Any] = [cell.get("name", cell.get("id")) if isinstance(cell, dict) else cell for cell in cells]
     return names if all(isinstance(name, str) for name in names) else []
 
 

@@ -34,5 +34,5 @@ def _counts_within(times: list[tuple[str, ...]], cells: list[str], steps: set[in
     counts: dict[tuple[str, ...], set[int]] = {}
     for time, cell in zip(times, cells, strict=True):
         counts.setdefault(time, set()).add(int(cell))
-    numbers = sorted(max(counts.values(), key=len, default=set()))
+    numbers = max(map(sorted, counts.values()), key=len, default=[])
     return len(numbers) >= least and any(numbers == list(range(numbers[0], numbers[-1] + 1, step)) for step in steps)

@@ -64,7 +64,7 @@ def zone_of_title(table: Table) -> StatedZone:
         # With a word after it, a closing "Central" is a region and not a clock.
         if names_zone and not dated and (zones := zones_in(f"{line} zone")):
             mentioned[zones[0]] = zones
-    return StatedZone(*mentioned.values()) if len(mentioned) == 1 else _unknown(" or ".join(mentioned))
+    return StatedZone(mentioned.popitem()[1]) if len(mentioned) == 1 else _unknown(" or ".join(mentioned))
 
 
 def zone_of_cells(cells: pd.Series, wall: np.ndarray) -> tuple[StatedZone, np.ndarray]:
