@@ -15,6 +15,10 @@ import numpy as np
 import pandas as pd
 from _common import BLUE, GREY, ORANGE, begin, command_line, write_tables
 from jaxtyping import Array
+from jaxval.studies.gas_plant._case import GasPlantCase
+from jaxval.studies.gas_plant._details import itemise
+from jaxval.studies.gas_plant._prices import PriceModel, price_model
+from jaxval.studies.gas_plant._valuation import FittedPlant, Method, fit_plant
 from matplotlib.figure import Figure
 
 from jaxval._errors import JaxvalWarning
@@ -28,10 +32,6 @@ from jaxval.engine._noise import Noise
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._simulate import fold_path
 from jaxval.engine._value import Valuation
-from jaxval.studies.gas_plant._case import GasPlantCase
-from jaxval.studies.gas_plant._details import itemise
-from jaxval.studies.gas_plant._prices import PriceModel, price_model
-from jaxval.studies.gas_plant._valuation import FittedPlant, Method, fit_plant
 
 # With so few paths to fit on, the policy keeps the whole hourly table, so rows differ only in what they name.
 THESIS = Method(basis="multivariate", fit_paths=1000)

@@ -5,6 +5,8 @@ from ._estimate import Estimate as Estimate
 from ._fusion import materialise as materialise
 from ._parameters import parameter as parameter
 from .assets._bermudan import Bermudan as Bermudan
+from .assets._contract import Contract as Contract
+from .assets.battery._battery import Battery as Battery
 from .assets.plant._plant import Plant as Plant
 from .assets.plant._plant import Start as Start
 from .calibration._calibrate import calibrate as calibrate
@@ -14,7 +16,7 @@ from .calibration.factors._options import calibrate_factors as calibrate_factors
 from .calibration.factors._periods import period_volatilities as period_volatilities
 from .calibration.vecm._fit import fit_vecm as fit_vecm
 from .cases._result import Result as Result
-from .cases._saved import load_result as load_result
+from .data._documents import load_result as load_result
 from .data._series import read_series as read_series
 from .distributions._copula_families import copula as copula
 from .distributions._mnig import Mnig as Mnig
@@ -39,6 +41,9 @@ from .engine._sampling import Sampling as Sampling
 from .engine._simulate import sample_path as sample_path
 from .engine._simulate import simulate as simulate
 from .engine._value import value as value
+from .markets._kinds import fit_market as fit_market
+from .markets._kinds import load_market as load_market
+from .markets._market import Market as Market
 from .processes._factors import SeasonalFactors as SeasonalFactors
 from .processes._geometric import GeometricBrownian as GeometricBrownian
 from .processes._process import Process as Process
@@ -49,7 +54,9 @@ from .processes.vecm._vecm import Vecm as Vecm
 from .processes.vecm._volatility import Ccc as Ccc
 from .report._plots import plot as plot
 from .report._save import save as save
+from .studies._python import value_asset as value_asset
+from .studies._python import value_book as value_book
+from .studies._python import value_plant as value_plant
 from .studies._run import run as run
-from .studies.gas_plant._valuation import value_plant as value_plant
 
 __version__: str

@@ -167,7 +167,8 @@ def _run(options: argparse.Namespace, warnings: list[str]) -> None:
 
     from jaxval._compilation_cache import use_cache
     from jaxval._progress import report_progress
-    from jaxval.cases._saved import as_json, result_document
+    from jaxval.cases._saved import result_document
+    from jaxval.data._documents import as_json
     from jaxval.engine._devices import use_all_cores
     from jaxval.report._progress_display import showing_progress
     from jaxval.studies._run import run

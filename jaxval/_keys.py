@@ -2,10 +2,13 @@
 
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from jaxval._errors import InputError
+from jaxval._estimate import Estimate
 
 _PART = r""""[^"]*"|'[^']*'|[^.\[\]"']+"""
 
@@ -57,3 +60,15 @@ def value_at(table: Any, key: str) -> Any:
         else:
             table = table.get(part.strip("\"'")) if isinstance(table, Mapping) else None
     return table
+
+
+def quoted(name: str) -> str:
+    """A user's name as one part of a dotted key."""
+    return name if re.fullmatch(r"""[^.\[\]"']+""", name) else f"'{name}'" if '"' in name else f'"{name}"'
+
+
+def entries(figures: Mapping[str, Estimate]) -> Iterator[tuple[str, Estimate]]:
+    """Each number in these figures, under a key such as `model.alpha[0]`."""
+    for name, figure in figures.items():
+        for place in np.ndindex(np.shape(figure.mean)):
+            yield name + "".join(f"[{index}]" for index in place), figure[place] if place else figure

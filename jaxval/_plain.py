@@ -19,7 +19,10 @@ def plain(item: Any, key: str = "result") -> Any:
     if isinstance(item, Section):
         item = {info.alias or name: getattr(item, name) for name, info in type(item).model_fields.items()}
     elif dataclasses.is_dataclass(item):
-        item = {f.name: getattr(item, f.name) for f in dataclasses.fields(item) if f.metadata.get("key", True)}
+        fields = [field for field in dataclasses.fields(item) if field.metadata.get("key", True)]
+        inline = [getattr(item, field.name) for field in fields if field.metadata.get("inline")]
+        item = {field.name: getattr(item, field.name) for field in fields if not field.metadata.get("inline")}
+        item |= {name: part for more in inline for name, part in more.items()}
     if isinstance(item, Mapping):
         return {str(name): plain(part, f"{key}.{name}") for name, part in item.items() if part is not None}
     if isinstance(item, pd.Series | pd.DataFrame):
@@ -35,3 +38,7 @@ def plain(item: Any, key: str = "result") -> Any:
     if isinstance(item, float) and not math.isfinite(item):
         raise InputError(f"{key} came out as {item}. Check the data and parameters that it depends on.")
     return item
+
+
+# The metadata of a field that is left out, and of a mapping whose entries stand beside the other fields.
+NOT_A_KEY, INLINE = {"key": False}, {"inline": True}

@@ -8,14 +8,17 @@ import pandas as pd
 from jaxval._charts import Chart
 from jaxval._estimate import Estimate
 
+_MOST_LEADING = 4
+
 
 @dataclass(frozen=True)
 class Headline:
-    """A line of the summary."""
+    """A line of the summary. Those in no `group` lead it."""
 
     label: str
     figure: Estimate | float | str
     unit: str = ""
+    group: str = ""
 
 
 @dataclass(frozen=True)
@@ -31,5 +34,19 @@ class Presentation:
     greek_units: dict[str, str] = field(default_factory=dict)
     # The value of each input that has a Greek but stands in the case as a series, a list or a default of None.
     greek_inputs: dict[str, float] = field(default_factory=dict)
+    # What a reader must know to take the Greeks rightly.
+    greek_notes: list[str] = field(default_factory=list)
     # The first n simulated paths as a tidy table; None where the study simulates nothing.
     paths: Callable[[int], pd.DataFrame] | None = None
+
+    @property
+    def groups(self) -> dict[str, list[Headline]]:
+        """The headlines by group, the leading few first under "". One with an indented label stays with the last."""
+        groups: dict[str, list[Headline]] = {"": []}
+        group = ""
+        for line in self.headlines:
+            if not line.label.startswith(" "):
+                full = sum(not led.label.startswith(" ") for led in groups[""]) >= _MOST_LEADING
+                group = line.group or ("Further figures" if full else "")
+            groups.setdefault(group, []).append(line)
+        return groups

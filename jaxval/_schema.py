@@ -56,6 +56,10 @@ class Section(BaseModel):
                 _refuse_as_number(key, value, field.annotation)
         return table
 
+    def keys_of(self, section: type["Section"]) -> dict[str, Any]:
+        """The keys that this table has from `section`, which is one of its base classes."""
+        return {name: getattr(self, name) for name in section.model_fields}
+
 
 def _keys_of(section: type[BaseModel]) -> dict[str, FieldInfo]:
     return {field.alias or name: field for name, field in section.model_fields.items()}

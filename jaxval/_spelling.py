@@ -1,5 +1,6 @@
 """Numbers and names as a reader sees them."""
 
+import html
 import math
 import numbers
 import re
@@ -48,6 +49,18 @@ def spell_figure(figure: Any) -> tuple[str, str]:
     if hasattr(figure, "stderr"):
         return spell_estimate(figure.mean, figure.stderr)
     return spell_number(float(figure)) if isinstance(figure, numbers.Real) else printable(figure), ""
+
+
+def html_table(caption: str, rows: Sequence[Sequence[str]]) -> str:
+    """A table for a notebook. A row of one cell is a heading. Text stays text."""
+
+    def line(row: Sequence[str]) -> str:
+        first, *others = (html.escape(printable(cell)) for cell in row)
+        if not others:
+            return f'<tr><th colspan="9" style="text-align: left">{first}</th></tr>'
+        return f'<tr><td style="text-align: left">{first}</td>{"".join(f"<td>{cell}</td>" for cell in others)}</tr>'
+
+    return f"<table>{''.join(map(line, [[caption], *rows]))}</table>"
 
 
 def _decimals(number: float, digits: int) -> int:

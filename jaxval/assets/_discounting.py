@@ -15,7 +15,7 @@ class Discounting(eqx.Module):
 
     rate: Float[Numbers, ""] = parameter()
     years: Float[Numbers, " day"] = parameter()
-    spread: Float[Numbers, " *day"] = parameter(default=0.0)
+    spread: Float[Numbers, " day"] = parameter()
 
     @classmethod
     def flat(cls, rate: Any, days: int) -> "Discounting":

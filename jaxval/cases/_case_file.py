@@ -4,20 +4,22 @@ import dataclasses
 import glob
 import re
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from jaxval._errors import InputError, warn
-from jaxval._keys import parts_of, value_at, with_setting
+from jaxval._keys import parts_of, quoted, value_at, with_setting
 from jaxval._schema import suggest
 from jaxval._version import __version__
 from jaxval.cases._examples import examples
-from jaxval.cases._saved import load_result
+from jaxval.data._documents import load_result
 from jaxval.data.files._encoding import decode
 
 _MAX_BYTES = 64 * 1024**2
+# The keys of `[model]` that describe a study's own sites, and so do not pass to another study with its market.
+_SITE_KEYS = ("technology", "copula", "copulas", "dependence_shift", "sites")
 _QUOTED = r""""[^"\n]*"|'[^'\n]*'"""
 
 
@@ -37,7 +39,7 @@ class RawCase:
             table = with_setting(table, key, _map_files({name: value}, self._typed_path)[name])
         return dataclasses.replace(self, table=table)
 
-    def with_saved_model(self) -> "RawCase":
+    def with_saved_model(self, shares_markets: bool = False) -> "RawCase":
         """`[model] file = ...` replaced by the saved parameters, under the keys that the case itself gives."""
         if (file := value_at(self.table, "model.file")) is None:
             return self
@@ -48,15 +50,56 @@ class RawCase:
         except InputError as error:
             raise InputError(f"model.file: {error}") from None
         if saved["study"] != self.table["study"]:
-            raise InputError(f"model.file: {file} is a model of the {saved['study']} study. Give one of this study.")
+            if not (shares_markets and "kind" in saved["model"]):
+                raise InputError(
+                    f"model.file: {file} is a model of the {saved['study']} study. Give one of this study."
+                )
+            saved["model"] = {key: value for key, value in saved["model"].items() if key not in _SITE_KEYS}
         own = {key: value for key, value in self.table["model"].items() if key != "file"}
         if "kind" in own and own["kind"] != saved["model"].get("kind"):
             raise InputError(f"model.kind: is {own['kind']!r}, unlike the model in {file}. Remove `kind` or `file`.")
         return dataclasses.replace(self, table={**self.table, "model": _merged(saved["model"], own)})
 
+    def scenarios(self) -> dict[str, "RawCase"]:
+        """Each scenario as a case of its own. The table has been checked to hold tables."""
+        base = {key: value for key, value in self.table.items() if key != "scenarios"}
+        cases = {}
+        for name, overrides in (self.table.get("scenarios") or {}).items():
+            for key in {"study", "scenarios"} & set(overrides):
+                raise InputError(f"scenarios.{name}.{key}: a scenario cannot change this. Remove it.")
+            table = base
+            # The parameters of one kind of model mean nothing to another.
+            if (kind := value_at(overrides, "model.kind")) and kind != value_at(base, "model.kind"):
+                table = with_setting(table, "model", None) if value_at(base, "model.kind") else table
+            try:
+                for key, value in (pair for top in overrides.items() for pair in _dotted(*top)):
+                    table = with_setting(table, key, value)
+            except InputError as error:
+                raise InputError(f"scenarios.{name}: {error}") from None
+            cases[name] = dataclasses.replace(self, table=table)
+        return cases
+
+    def with_absolute_scenarios(self) -> "RawCase":
+        """So that a saved result can repeat its scenarios from any folder."""
+        if "scenarios" not in self.table:
+            return self
+        scenarios = _map_files(
+            self.table["scenarios"], lambda file: str((self.folder / Path(file).expanduser()).resolve())
+        )
+        return dataclasses.replace(self, table={**self.table, "scenarios": scenarios})
+
     def _typed_path(self, path: str) -> str:
         """A path given in a setting may also start from the working folder, as one typed in a shell does."""
         return str(Path(path).resolve()) if _exists(Path(path)) and not _exists(self.folder / path) else path
+
+
+def _dotted(key: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """A nested table as the settings of its single keys."""
+    if not (isinstance(value, Mapping) and value):
+        yield key, value
+        return
+    for name, inner in value.items():
+        yield from _dotted(f"{key}.{name if '[' in str(name) else quoted(str(name))}", inner)
 
 
 def locate(case: str | Path) -> Path:
@@ -146,7 +189,7 @@ def _map_files(node: Any, change: Callable[[str], str], key: str = "") -> Any:
         return {name: _map_files(item, change, name) for name, item in node.items()}
     if isinstance(node, list):
         return [_map_files(item, change, key) for item in node]
-    return change(str(node)) if key == "file" and isinstance(node, str | Path) else node
+    return change(str(node)) if str(key).rpartition(".")[2] == "file" and isinstance(node, str | Path) else node
 
 
 def _merged(saved: Any, own: Any) -> Any:

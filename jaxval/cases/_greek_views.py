@@ -1,19 +1,23 @@
 """The table and the chart of Greeks that every study shares."""
 
 import dataclasses
+import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxval._charts import Bars, Chart
-from jaxval._keys import value_at
+from jaxval._estimate import Estimate
+from jaxval._keys import entries, value_at
 from jaxval._plain import plain
-from jaxval.cases._result import Result
+from jaxval._presentation import Headline, Presentation
 
+_MOST_KEY_GREEKS = 20
 _MOST_BARS = 15
 
 
-def with_greek_views(result: Result) -> Result:
+def with_greek_views(result: Any) -> Any:
     if not getattr(result, "greeks", None):
         return result
     table, shown = _table(result), result.presentation
@@ -34,20 +38,30 @@ def are_model_parameters(table: pd.DataFrame) -> pd.Series:
     return table["key"].str.startswith("model.") & ~table["key"].str.contains(r"\bspot\b")
 
 
-def _table(result: Result) -> pd.DataFrame:
+def key_greeks(shown: Presentation) -> list[Headline]:
+    """What a trader looks for: prices, the asset's own terms, volatilities and growth. Of many, the largest."""
+    table = shown.tables["greeks"]
+    traded = ~are_model_parameters(table) | table["key"].str.contains(r"_volatility\b|\.growth\b|\.penetration$")
+    rows = table[traded] if len(table) > _MOST_KEY_GREEKS and traded.any() else table
+    # Each table's largest come first, so that many quotes do not crowd out the asset.
+    rank = rows["per_percent"].abs().groupby(rows["key"].str.extract(r"^(forwards\.\w+|\w+)")[0]).rank(ascending=False)
+    chosen = rows.loc[rank.sort_values(kind="stable").index[:_MOST_KEY_GREEKS]].sort_index().to_dict("records")
+    return [Headline(row["key"], Estimate(row["mean"], row["stderr"]), row["unit"]) for row in chosen]
+
+
+def _table(result: Any) -> pd.DataFrame:
     """One row for each number, with the input's value in `at`. `per_percent` puts Greeks of all units on one scale."""
-    inputs = plain(result.case, "case") | {"model": plain(result.model, "model")}
+    inputs = (plain(result.case, "case") or {}) | {"model": plain(result.model, "model")}
     elsewhere = dict(result.presentation.greek_inputs)
     if hedge := getattr(result, "hedge", None):
         # The case may only name the file that holds the quotes.
         elsewhere |= dict(zip(hedge.table["key"], hedge.table["quote"], strict=True))
     rows = []
-    for name, greek in getattr(result, "greeks", {}).items():
-        for place in np.ndindex(np.shape(greek.mean)):
-            key = name + "".join(f"[{index}]" for index in place)
-            at, one = elsewhere.get(key, value_at(inputs, key)), greek[place] if place else greek
-            unit = result.presentation.greek_units.get(name, "")
-            rows.append((key, one.mean, one.stderr, unit, float(at) if isinstance(at, int | float) else np.nan))
+    for key, greek in entries(result.greeks):
+        at, units = value_at(inputs, key), result.presentation.greek_units
+        at = at if isinstance(at, int | float) else elsewhere.get(key, np.nan)
+        unit = units.get(key, units.get(re.sub(r"(\[\d+\])+$", "", key), ""))
+        rows.append((key, greek.mean, greek.stderr, unit, float(at)))
     table = pd.DataFrame(rows, columns=["key", "mean", "stderr", "unit", "at"])
     return table.assign(per_percent=table["mean"] * _rise(table))
 

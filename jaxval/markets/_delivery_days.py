@@ -1,41 +1,76 @@
-"""Delivery days: their discount, their months, and their 25 slots, of which the first 23, 24 or 25 are hours."""
+"""Delivery days: their months, and their slots. On an hourly calendar a day has 25, of which 23 to 25 are hours."""
 
+import datetime
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
+from pydantic import AfterValidator, Field
 
 from jaxval._errors import InputError, warn
+from jaxval._limits import MAX_DAYS
+from jaxval._schema import Section
+from jaxval.data._spec import Day
 from jaxval.processes.merit_order._sarima import DAY_SLOTS
+
+
+def _plausible_start(start: datetime.date) -> datetime.date:
+    if not 1970 <= start.year < 2150:
+        raise ValueError(f"{start} is not between 1970 and 2150. Check its year.")
+    return start
+
+
+class DeliverySection(Section):
+    start: Annotated[Day, AfterValidator(_plausible_start)] | None = None
+    """The first delivery day. By default the day after the data ends or, with no data, tomorrow. On the merit-order
+    model it is the data's first day, and other days borrow the same weekday at the nearest time of year."""
+    days: Annotated[int, Field(ge=1, le=MAX_DAYS)] | None = None
+    """How many days are valued: by default 365, or on the merit-order model with no `start`, those of `[data]`."""
 
 
 @dataclass(frozen=True)
 class DeliveryDays:
-    """The whole local days of an hourly index."""
+    """The local days of a regular index. `hours` start its periods, which on history may be of any length."""
 
     hours: pd.DatetimeIndex
 
+    @classmethod
+    def of(cls, start: datetime.date, days: int) -> "DeliveryDays":
+        """Days of 24 hours each, for a market that keeps no clock."""
+        return cls(pd.date_range(start, periods=24 * days, freq="h", tz="UTC"))
+
     @cached_property
-    def _hours_a_day(self) -> pd.Series:
+    def _periods_a_day(self) -> pd.Series:
         return pd.Series(self.hours.tz_localize(None).normalize()).value_counts().sort_index()
 
-    @property
+    @cached_property
     def dates(self) -> pd.DatetimeIndex:
-        return pd.DatetimeIndex(self._hours_a_day.index)
+        return pd.DatetimeIndex(self._periods_a_day.index)
+
+    @property
+    def period_hours(self) -> float:
+        """The length of a slot."""
+        return 24.0 if self.hours.tz is None else (self.hours[1] - self.hours[0]) / pd.Timedelta(hours=1)
 
     @cached_property
     def real(self) -> np.ndarray:
-        """Which slots are hours, with the axes (day, slot). `padded[real]` is the hourly series again."""
-        return np.arange(DAY_SLOTS) < self._hours_a_day.to_numpy()[:, None]
+        """Which slots are periods, with the axes (day, slot). `padded[real]` is the series again."""
+        periods = self._periods_a_day.to_numpy()
+        return np.arange(DAY_SLOTS if self.period_hours == 1 else periods.max()) < periods[:, None]
 
     def padded(self, hourly: Any, fill: float = 0) -> np.ndarray:
-        """An array with a leading axis of hours, given the axes (day, slot) instead."""
+        """An array with a leading axis of periods, given the axes (day, slot) instead."""
         hourly = np.asarray(hourly)
         days = np.full(self.real.shape + hourly.shape[1:], fill, dtype=hourly.dtype)
         days[self.real] = hourly
         return days
+
+    def unpadded(self, paths: np.ndarray) -> np.ndarray:
+        """From the axes (day, slot, path), or (day, path) for a daily price, to (period, path)."""
+        day, slot = np.nonzero(self.real)
+        return paths[day, slot] if paths.ndim > 2 else paths[day]
 
 
 def whole_days(frame: pd.DataFrame) -> pd.DataFrame:
@@ -50,12 +85,7 @@ def whole_days(frame: pd.DataFrame) -> pd.DataFrame:
     return kept
 
 
-def discount_factors(rate: float, day: np.ndarray) -> np.ndarray:
-    """`day` is counted from 0, which is delivery day 1."""
-    return np.exp(-rate * (day + 1) / 365)
-
-
-def months_of(times: pd.DatetimeIndex) -> tuple[list[str], np.ndarray]:
-    """The months' names, and which of `times` lie in each, with the axes (month, time)."""
-    numbers, months = pd.factorize(times.tz_localize(None).to_period("M"))
-    return [str(month) for month in months], (np.arange(len(months))[:, None] == numbers).astype(float)
+def periods_of(dates: pd.DatetimeIndex, length: str) -> tuple[list[str], np.ndarray]:
+    """The names of the months ("M") or years ("Y"), and which of `dates` lie in each, with the axes (period, date)."""
+    numbers, periods = pd.factorize(dates.to_period(length))
+    return [str(period) for period in periods], (np.arange(len(periods))[:, None] == numbers).astype(float)

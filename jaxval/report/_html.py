@@ -16,6 +16,7 @@ from jaxval._charts import Chart
 from jaxval._presentation import Headline
 from jaxval._spelling import printable, spell_column, spell_estimate, spell_figure, spell_number
 from jaxval.cases._result import Result
+from jaxval.cases._scenarios import side_by_side
 from jaxval.report._csv import tidy
 from jaxval.report._plots import draw
 
@@ -24,7 +25,7 @@ _LONGEST_VALUE = 400
 
 
 def report_html(result: Result, document: Mapping[str, Any]) -> str:
-    shown = result.presentation
+    shown, groups = result.presentation, result.presentation.groups
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, finalize=printable, trim_blocks=True, lstrip_blocks=True
     )
@@ -34,7 +35,11 @@ def report_html(result: Result, document: Mapping[str, Any]) -> str:
     return template.render(
         name=case.get("name") or shown.title,
         title=shown.title,
-        cards=_cards(shown.headlines),
+        cards=_cards(groups.pop("")),
+        groups={group: [_row(line) for line in lines] for group, lines in groups.items()},
+        has_errors=any(getattr(line.figure, "stderr", 0) for line in shown.headlines),
+        scenarios=side_by_side(result),
+        greek_notes=shown.greek_notes,
         warnings=result.warnings,
         assumptions=shown.assumptions,
         charts=[(chart, _picture(chart)) for chart in shown.charts.values()],
@@ -52,8 +57,12 @@ def _cards(headlines: list[Headline]) -> list[list[tuple[str, ...]]]:
     for line in headlines:
         if not (cards and line.label.startswith(" ")):
             cards.append([])
-        cards[-1].append((line.label.strip(), *spell_figure(line.figure), line.unit))
+        cards[-1].append(_row(line))
     return cards
+
+
+def _row(line: Headline) -> tuple[str, ...]:
+    return line.label, *spell_figure(line.figure), line.unit
 
 
 def _picture(chart: Chart) -> str:

@@ -9,7 +9,8 @@ import pandas as pd
 from jaxval._errors import InputError, warn
 from jaxval._limits import MAX_ROWS
 from jaxval.cases._result import Result
-from jaxval.cases._saved import as_json, load_result, model_document, result_document
+from jaxval.cases._saved import model_document, result_document
+from jaxval.data._documents import as_json, load_result
 from jaxval.report._atomic import replacing
 from jaxval.report._csv import write_csv
 

@@ -1,18 +1,17 @@
 """What the command shows in a terminal. Text is never taken for markup, since it holds users' names."""
 
 import sys
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
 from rich.table import Table
 
-from jaxval._spelling import printable, spell_estimate, spell_figure, spell_number
+from jaxval._spelling import printable, spell_figure, spell_number
 
 if TYPE_CHECKING:
     from jaxval.cases._result import Result
-
-_MOST_GREEKS = 20
 
 
 def _console() -> Console:
@@ -31,24 +30,32 @@ def _print_rows(console: Console, rows: Iterable[Sequence[str]], alignment: str,
 
 def print_summary(result: "Result") -> None:
     # Imported here because it loads JAX, which `inspect` does without.
-    from jaxval.cases._greek_views import are_model_parameters
+    from jaxval.cases._greek_views import key_greeks
+    from jaxval.cases._scenarios import side_by_side
 
     console, shown = _console(), result.presentation
     name = getattr(result.case, "name", None)
     console.print(printable(name or shown.title), style="bold", soft_wrap=True)
     if name and name != shown.title:
         console.print(printable(shown.title), soft_wrap=True)
-    rows = [(line.label, *spell_figure(line.figure), line.unit) for line in shown.headlines]
+    rows: list[Sequence[str]] = []
+    for group, lines in shown.groups.items():
+        rows += [("",), (group,)] if group else []
+        rows += [("  " * bool(group) + line.label, *spell_figure(line.figure), line.unit) for line in lines]
     console.print()
     _print_rows(console, rows, "<>=<")
     if (greeks := shown.tables.get("greeks")) is not None:
         console.print("\nGreeks: the change for one unit of each input", style="bold")
-        ranked = greeks.assign(fitted=are_model_parameters(greeks), rank=-greeks["per_percent"].abs())
-        chosen = ranked.sort_values(["fitted", "rank"]).head(_MOST_GREEKS).sort_index().to_dict("records")
-        _print_rows(console, [(g["key"], *spell_estimate(g["mean"], g["stderr"]), g["unit"]) for g in chosen], "<>=<")
+        chosen = key_greeks(shown)
+        _print_rows(console, [(line.label, *spell_figure(line.figure), line.unit) for line in chosen], "<>=<")
         if len(greeks) > len(chosen):
             console.print(f"  and {len(greeks) - len(chosen)} more, which --json and --out give", style="dim")
-    if any(error for _, _, error, _ in rows):
+        for note in shown.greek_notes:
+            console.print(textwrap.indent(textwrap.fill(printable(note), min(console.width, 100) - 2), "  "))
+    for scenario, compared in side_by_side(result).items():
+        console.print(f"\nScenario {printable(scenario)}", style="bold", soft_wrap=True)
+        _print_rows(console, compared, "<>>>=<", ("", "case", "scenario", "difference", "", ""))
+    if any(getattr(line.figure, "stderr", 0) for line in shown.headlines):
         console.print("\n± is one standard error.", style="dim")
 
 

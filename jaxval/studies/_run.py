@@ -1,29 +1,43 @@
 """From a case to its result."""
 
+import contextlib
 import dataclasses
 import importlib
 from collections.abc import Mapping
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from jaxval._errors import InputError, collect_warnings, warn
+from jaxval._estimate import Estimate, warn_if_carried_by_few
+from jaxval._memory import remembering
 from jaxval._schema import suggest, validate
 from jaxval.cases._agreement import require_same_case
+from jaxval.cases._case import Case
 from jaxval.cases._case_file import RawCase, locate, read_case
 from jaxval.cases._greek_views import with_greek_views
 from jaxval.cases._result import Result
+from jaxval.cases._scenarios import in_scenario, with_scenarios
 from jaxval.data._session import reading
 from jaxval.data._units import currency_of
 
 # Each is a package whose `_study` module has a `CASE` class and a `run(case)`. It is imported only when used.
-STUDIES = ["gas-plant", "wind-investment", "market-value", "utilization", "portfolio", "battery", "ppa"]
+STUDIES = ["gas-plant", "wind-investment", "market-value", "utilization", "portfolio", "battery", "ppa", "book"]
 
 
 def run(case: str | Path | Mapping[str, Any], settings: Mapping[str, Any] | None = None) -> Result:
-    """Run a case: a TOML file, a shipped example's name, a saved `result.json`, or a mapping of the same keys.
+    """Run a case, and any scenarios that it has.
 
-    `settings` overrides dotted keys, as in `{"valuation.paths": 100_000}`; None removes a key.
-    Each of the result's `warnings` is also issued as a `JaxvalWarning`.
+    Args:
+        case: A TOML file, a shipped example's name, a saved `result.json`, or a mapping of the same keys, in which a
+            series may be a pandas object.
+        settings: Dotted keys to override. None as a value removes a key.
+
+    Returns:
+        The study's `Result`. Each of its `warnings` is also issued as a `JaxvalWarning`.
+
+    Example:
+        >>> result = jaxval.run("gas-plant", {"valuation.paths": 10_000})  # doctest: +SKIP
     """
     if not isinstance(case, str | Path | Mapping):
         raise InputError(f"A case is a path, an example's name or a mapping, but this is a {type(case).__name__}.")
@@ -50,11 +64,19 @@ def _run(raw: RawCase, settings: Mapping[str, Any]) -> Result:
         raise InputError(f"study: this key is required, above the first table. Use one of: {', '.join(STUDIES)}.")
     if name not in STUDIES:
         raise InputError(f"study: {name!r} is not a study. {suggest(str(name), STUDIES)}")
-    study = importlib.import_module(f"jaxval.studies.{name.replace('-', '_')}._study")
-    case = validate(study.CASE, raw.with_saved_model().table, raw.folder)
-    require_same_case(case)
-    with reading() as read:
-        result = study.run(case)
+    study = study_named(name)
+
+    def checked(raw: RawCase) -> Case:
+        return validate(study.CASE, raw.with_saved_model(study.CASE.shares_markets).table, raw.folder)
+
+    case, scenarios = checked(raw.with_absolute_scenarios()), {}
+    for scenario, own in raw.scenarios().items():
+        with in_scenario(scenario):
+            scenarios[scenario] = checked(own)
+    for each in (case, *scenarios.values()):
+        require_same_case(each)
+    with reading() as read, remembering() if scenarios else contextlib.nullcontext():
+        result = with_scenarios(lambda case: finished(study.run(case), name, case), case, scenarios)
     for file, digest in read.hashes.items():
         if raw.hashes.get(file, digest) != digest:
             warn(f"{file} has changed since the saved run, so figures may differ.")
@@ -66,7 +88,18 @@ def _run(raw: RawCase, settings: Mapping[str, Any]) -> Result:
                 f"{series} is in {currency} and the case in {case.currency}, but no currency is converted. "
                 "Set the case's `currency`, or give the series an exchange rate as its `scale`."
             )
-    result = dataclasses.replace(result, study=name, case=case, files=dict(read.hashes))
+    return dataclasses.replace(result, files=dict(read.hashes))
+
+
+def study_named(name: str) -> ModuleType:
+    return importlib.import_module(f"jaxval.studies.{name.replace('-', '_')}._study")
+
+
+def finished(result: Result, study: str, case: Case | None = None) -> Result:
+    result = dataclasses.replace(result, study=study, case=case)
     # Refuses a figure that is not finite, whether or not anyone asks for JSON.
     result.to_dict()
+    for line in result.presentation.groups[""] if not hasattr(result, "intrinsic") else ():
+        if isinstance(line.figure, Estimate):
+            warn_if_carried_by_few(line.label.strip(), line.figure)
     return with_greek_views(result)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxval._estimate import Estimate, sample_mean, sample_quantile
+from jaxval._estimate import Estimate, linearised, sample_mean, sample_quantile
 from jaxval.engine._sampling import Sampling
 
 
@@ -27,9 +27,14 @@ class Distribution:
 
 def square_root(variance: Estimate) -> Estimate:
     root = np.sqrt(max(variance.mean, 0.0))
-    return Estimate(root, variance.stderr / (2 * root) if root else 0.0)
+    return linearised(root, [(1 / (2 * root) if root else 0.0, variance)])
 
 
 def with_error(mean: Any, kept: np.ndarray, sampling: Sampling) -> Estimate:
     """A mean over all the paths of `sampling`, with the error that the `kept` ones imply. Paths lie last."""
-    return Estimate(mean, sample_mean(kept, sampling.antithetic).stderr * np.sqrt(kept.shape[-1] / sampling.paths))
+    return linearised(mean, [(np.sqrt(kept.shape[-1] / sampling.paths), sample_mean(kept, sampling.antithetic))])
+
+
+def at_risk(mean: Estimate, draws: np.ndarray, confidence: float, antithetic: bool = False) -> Estimate:
+    """How far below its mean a figure falls, with this confidence."""
+    return mean - sample_quantile(draws, 1 - confidence, antithetic)

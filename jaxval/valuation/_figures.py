@@ -1,76 +1,61 @@
-"""The figures that the studies of a traded asset share, and how they are shown."""
+"""The figures that every asset gets, under the same names."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from jaxval._charts import Chart, Histogram, Marker
-from jaxval._estimate import Estimate
-from jaxval._presentation import Headline
-from jaxval.markets.forwards._anchoring import delta_unit
+from jaxval._estimate import Estimate, linearised
+from jaxval._plain import INLINE
 from jaxval.valuation._distribution import Distribution
-from jaxval.valuation._gammas import Gammas, gamma_table
+from jaxval.valuation._gammas import Gammas
 from jaxval.valuation._hedge import Hedge
 
-_MOST_DELTAS = 12
+
+@dataclass(frozen=True)
+class Period(Estimate):
+    """The present value of a month or a year. Its `cash_flow` and the asset's own totals are attributes too."""
+
+    totals: dict[str, Any] = field(default_factory=dict, metadata=INLINE)
+
+    @classmethod
+    def of(cls, value: Estimate, totals: dict[str, Any]) -> "Period":
+        period = cls(value.mean, value.stderr, totals)
+        vars(period).update(vars(linearised(value.mean, [(1, value)])))
+        return period
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return vars(self)["totals"][name]
+        except KeyError:
+            raise AttributeError(name) from None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Figures:
-    """A present value and its risks. On history there are only the first two."""
+    """A present value, its parts and its risks. History has no distribution, and nothing to hedge or to estimate."""
 
     value: Estimate
-    greeks: dict[str, Estimate] | None = field(default=None, repr=False)
+    # The best schedule on expected prices, and `value` less that.
+    intrinsic: Estimate
+    extrinsic: Estimate
+    perfect_foresight: Estimate | None = None
+    upper_bound: Estimate | None = None
+    # The sum of all cash before discounting.
+    cash_flow: Estimate
     # Of the present value over the paths, unhedged.
     distribution: Distribution | None = None
+    # How far below its mean the present value falls, with `valuation.confidence`.
+    cash_flow_at_risk: Estimate | None = None
+    months: dict[str, Period] = field(repr=False)
+    # On simulated prices, each year also has the `distribution` of its cash flow.
+    years: dict[str, Period] = field(repr=False)
+    greeks: dict[str, Estimate] | None = field(default=None, repr=False)
+    # By price, the change in value when its random moves are 1% larger.
+    vegas: dict[str, Estimate] | None = field(default=None, repr=False)
     hedge: Hedge | None = field(default=None, repr=False)
     gammas: Gammas | None = field(default=None, repr=False)
     # The standard deviation of the value that comes from estimating the model.
     parameter_risk: float | None = None
-    diagnostics: Any = field(default=None, repr=False)
-
-
-def reported(greeks: dict[str, Estimate]) -> dict[str, Estimate]:
-    """Without the slopes to each month's curve and copula, which are many and serve only the parameter risk."""
-    return {key: x for key, x in greeks.items() if key not in ("model.curves", "model.copulas") and np.size(x.mean)}
-
-
-def value_headlines(figures: Any, money: str) -> list[Headline]:
-    """For an asset with a policy: its value, and whichever of its parts and bounds were found."""
-    names = ("value", "intrinsic", "extrinsic", "upper_bound", "perfect_foresight")
-    found = {name.replace("_", " ").capitalize(): getattr(figures, name) for name in names}
-    return [Headline(label, figure, money) for label, figure in found.items() if figure is not None]
-
-
-def risk_headlines(figures: Figures, money: str) -> list[Headline]:
-    spread, hedged = figures.distribution, figures.hedge
-    lines: dict[str, Any] = {
-        "Parameter risk (one standard deviation)": figures.parameter_risk,
-        "P90 (exceeded on 90% of paths)": spread and spread.p90,
-        "P50": spread and spread.p50,
-        "P10": spread and spread.p10,
-        "Standard deviation": spread and spread.std,
-        "Standard deviation, hedged": hedged and hedged.distribution.std,
-    }
-    shown = [Headline(label, figure, money) for label, figure in lines.items() if figure is not None]
-    if hedged and not figures.greeks:
-        deltas = list(hedged.deltas.items())[:_MOST_DELTAS]
-        shown += [Headline(f"Sell forward: {key}", delta, delta_unit(key)) for key, delta in deltas]
-    gammas = figures.gammas or {}
-    return shown + [Headline(f"Gamma: {key}", gammas[key][key], f"{money} per unit squared") for key in gammas]
-
-
-def risk_tables(figures: Figures) -> dict[str, pd.DataFrame]:
-    hedge = {"hedge": figures.hedge.table} if figures.hedge else {}
-    return hedge | ({"gammas": gamma_table(figures.gammas)} if figures.gammas else {})
-
-
-def risk_charts(figures: Figures, cash: np.ndarray | None, money: str) -> dict[str, Chart]:
-    if cash is None or figures.distribution is None:
-        return {}
-    marks = {"P90": figures.distribution.p90, "Value": figures.value, "P10": figures.distribution.p10}
-    markers = [Marker(figure.mean, label) for label, figure in marks.items()]
-    spread = Chart("Present value over the paths", money, "Paths", [Histogram(cash), *markers])
-    return {"distribution": spread} | ({"hedge": figures.hedge.chart} if figures.hedge else {})
+    # In a book, the position's covariance with the total over the total's variance.
+    share_of_risk: Estimate | None = None
+    # On the cointegrated model, how often its caps bind.
+    caps: Any = field(default=None, repr=False)

@@ -2,49 +2,30 @@
 
 A path's cash is piecewise linear in prices, so differentiating it twice gives zero and misses the whole gamma, which
 lies in the decisions that change. Its first derivative is right, and a difference of that sees them change.
-
-    def greeks_at(bumped):  # each path's Greeks by case key, paths last
-        return valued(bumped).samples
-
-    found = gammas(case.model_copy(update={"model": filled_in_model}), greeks_at)
 """
 
-import re
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, TypeVar
+from typing import Any, TypeVar
 
-import numpy as np
 import pandas as pd
-from pydantic import Field
 
 from jaxval._errors import InputError, collect_warnings
-from jaxval._estimate import Estimate, sample_mean
-from jaxval._keys import parts_of
+from jaxval._estimate import Estimate
+from jaxval._keys import entries, parts_of
 from jaxval._progress import report_progress
 from jaxval._schema import Section, suggest, validate
-from jaxval.valuation._settings import SamplingSection
+from jaxval.valuation._settings import ValuationSection
 
 CaseT = TypeVar("CaseT", bound=Section)
 Gammas = dict[str, dict[str, Estimate]]
 
-_MAX_GAMMAS = 20
 
-
-class GammaSection(SamplingSection):
-    """The keys of `[valuation]` in a study that has gammas."""
-
-    gammas: Annotated[list[str], Field(max_length=_MAX_GAMMAS)] = Field(default_factory=list)
-    """Case keys that have a Greek, for each pair of which the second derivative is found. Each costs two valuations."""
-    gamma_step: Annotated[float, Field(ge=1e-4, le=0.5)] = 0.02
-    """The move up and down from which a gamma is taken, as a share of the input; for an input of zero, in its unit."""
-
-
-def gammas(case: CaseT, greeks_at: Callable[[CaseT], Mapping[str, np.ndarray]]) -> Gammas | None:
-    """`found[a][b]` for all pairs of `case.valuation.gammas`, or None if there are none.
+def gammas(case: CaseT, greeks_at: Callable[[CaseT], Mapping[str, Estimate]]) -> Gammas | None:
+    """The gamma `[a][b]` for all pairs of `case.valuation.gammas`, or None if there are none.
 
     `case` has its model filled in, so that a bump fits nothing but the policy.
     """
-    valuation: GammaSection = case.valuation  # type: ignore[attr-defined]
+    valuation: ValuationSection = case.valuation  # type: ignore[attr-defined]
     keys = list(dict.fromkeys(valuation.gammas))
     if not keys:
         return None
@@ -56,7 +37,7 @@ def gammas(case: CaseT, greeks_at: Callable[[CaseT], Mapping[str, np.ndarray]]) 
         report_progress("Finding gammas", done, len(keys))
         below, above = (_greeks(greeks_at, end, key, keys) for end in (low, high))
         slopes[key] = {other: (above[other] - below[other]) / width for other in keys}
-    return {a: {b: _blend(slopes[a][b], slopes[b][a], valuation) for b in keys} for a in keys}
+    return {a: {b: _blend(slopes[a][b], slopes[b][a]) for b in keys} for a in keys}
 
 
 def gamma_table(found: Gammas) -> pd.DataFrame:
@@ -64,29 +45,25 @@ def gamma_table(found: Gammas) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["key", "other_key", "mean", "stderr"])
 
 
-def _blend(one: np.ndarray, other: np.ndarray, valuation: GammaSection) -> Estimate:
+def _blend(one: Estimate, other: Estimate) -> Estimate:
     """A cross-gamma is found from either input's side; each side counts by its precision."""
-    first, second = (sample_mean(draws, valuation.antithetic).stderr ** 2 for draws in (one, other))
+    first, second = one.stderr**2, other.stderr**2
     # A side with no spread may only have seen no decision change.
     share = second / (first + second) if first and second else 0.5
-    return sample_mean(share * one + (1 - share) * other, valuation.antithetic)
+    return share * one + (1 - share) * other
 
 
-def _greeks(greeks_at: Callable, case: Any, bumped: str, keys: list[str]) -> dict[str, np.ndarray]:
+def _greeks(greeks_at: Callable, case: Any, bumped: str, keys: list[str]) -> dict[str, Estimate]:
     try:
         # The case itself has said all that its bumps would.
         with collect_warnings():
-            samples = {name: draws for name, draws in greeks_at(case).items() if name != "cash"}
+            greeks = dict(entries(greeks_at(case)))
     except InputError as error:
         raise InputError(f"valuation.gammas: with {bumped} moved by valuation.gamma_step, {error}") from None
-    found = {}
     for key in keys:
-        name, places = key.partition("[")[0], tuple(map(int, re.findall(r"\[(\d+)\]", key)))
-        name, places = (key, ()) if key in samples else (name, places)
-        if name not in samples or samples[name].ndim != len(places) + 1:
-            raise InputError(f"valuation.gammas: {key} has no Greek, and so no gamma. {suggest(key, list(samples))}")
-        found[key] = samples[name][places]
-    return found
+        if key not in greeks:
+            raise InputError(f"valuation.gammas: {key} has no Greek, and so no gamma. {suggest(key, list(greeks))}")
+    return greeks
 
 
 def _ends(case: CaseT, key: str, step: float) -> tuple[CaseT, CaseT, float]:

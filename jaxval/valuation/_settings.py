@@ -1,14 +1,17 @@
 """The keys of `[valuation]`."""
 
-import datetime
 from typing import Annotated, Literal, Self
 
+import numpy as np
+import pandas as pd
 from pydantic import AfterValidator, Field, model_validator
 
 from jaxval._limits import MAX_PATHS
-from jaxval._schema import Section
+from jaxval._schema import Positive, Section
+from jaxval.assets._discounting import Discounting
 from jaxval.data._spec import Day
 from jaxval.engine._sampling import Sampling
+from jaxval.markets._delivery_days import DeliverySection
 
 
 def yearly_share(rate: float) -> float:
@@ -23,19 +26,10 @@ def _not_one(paths: int) -> int:
     return paths
 
 
-def _plausible_start(start: datetime.date) -> datetime.date:
-    if not 1970 <= start.year < 2150:
-        raise ValueError(f"{start} is not between 1970 and 2150. Check its year.")
-    return start
-
-
 Rate = Annotated[float, AfterValidator(yearly_share)]
 
 
 BoundPaths = Annotated[int, Field(ge=0, le=1_000_000), AfterValidator(_not_one)]
-
-
-FirstDay = Annotated[Day, AfterValidator(_plausible_start)]
 
 
 class SamplingSection(Section):
@@ -62,3 +56,57 @@ class SamplingSection(Section):
     def _check_sampling(self) -> Self:
         _ = self.sampling
         return self
+
+
+class ValuationSection(DeliverySection, SamplingSection):
+    """How an asset is valued on a market. On history only the rates and `greeks` apply."""
+
+    paths: Annotated[int, Field(ge=2, le=MAX_PATHS)] = 2_000
+    """How many paths are simulated."""
+    rate: Rate = 0.0
+    """The yearly discount rate, continuously compounded. With `rates`, it is added to them."""
+    rates: Annotated[dict[Day, Rate], Field(min_length=1, max_length=1000)] | None = None
+    """Zero rates by payment date, continuously compounded, as in { 2027-06-01 = 0.021, 2028-06-01 = 0.026 }.
+    They are linear between those dates and level beyond them."""
+    settlement_days: Annotated[int, Field(ge=0, le=366)] | None = None
+    """A month's deliveries are paid this many days after its last day. By default each is paid on its own day."""
+    confidence: Annotated[float, Field(ge=0.5, lt=1)] = 0.95
+    """The confidence of the cash flow at risk."""
+    control_variates: bool = False
+    """Lower the value's standard error by martingale control variates."""
+    fit_paths: Annotated[int, Field(ge=2)] | None = None
+    """The separate paths that a policy is fitted on. By default as many as the asset needs."""
+    bound_paths: BoundPaths | None = None
+    """The paths on which perfect foresight and the upper bound are set against the policy. 0 leaves both out.
+    By default 256 for a plant and 64 for other assets."""
+    gammas: Annotated[list[str], Field(max_length=20)] = Field(default_factory=list)
+    """Case keys that have a Greek, for each pair of which the second derivative is found. Each costs two valuations."""
+    gamma_step: Annotated[float, Field(ge=1e-4, le=0.5)] = 0.02
+    """The move up and down from which a gamma is taken, as a share of the input; for an input of zero, in its unit."""
+
+    def discounting(self, dates: pd.DatetimeIndex, settled: bool = True) -> Discounting:
+        """Today is the day before the first of `dates`. What is not `settled` by the month is paid on its day."""
+        paid, today = dates, dates[0] - pd.Timedelta(days=1)
+        if settled and self.settlement_days is not None:
+            paid = dates + pd.offsets.MonthEnd(0) + pd.Timedelta(days=self.settlement_days)
+        days = np.asarray((paid - today).days)
+        knots = sorted(((day - today.date()).days, rate) for day, rate in (self.rates or {today.date(): 0.0}).items())
+        return Discounting(self.rate, days / 365, np.interp(days, *np.transpose(knots)))
+
+
+class PlantMethod(Section):
+    information: Literal["day-ahead", "myopic"] = "day-ahead"
+    """Whether a plant knows a day's prices from noon the day before, or only from midnight."""
+    basis: Literal["spark", "multivariate", "powers", "laguerre"] = "spark"
+    """A plant's regressors: shaped on the spark spread, polynomials in power and fuel, or in the spread alone."""
+    degree: Annotated[int, Field(ge=1, le=8)] | None = None
+    """Of the polynomials: by default 2 for "multivariate", and 4 for "powers" and "laguerre"."""
+
+
+class BatteryMethod(Section):
+    charge_step_mwh: Positive | None = None
+    """The distance between a battery's levels of charge. By default it is chosen to fit its limits."""
+
+
+class Settings(BatteryMethod, PlantMethod, ValuationSection):
+    """How the assets are valued: the keys of every kind of asset together."""

@@ -1,7 +1,6 @@
 """The shipped gas plant over 365 days: against NumPy and Numba, and with Greeks and control variates."""
 
 import dataclasses
-import tomllib
 from typing import Any
 
 import jax
@@ -9,19 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxval
+from benchmarks.fitted_plant import DAYS, FittedPlant, fit_example
 from benchmarks.harness import Row, require_agreement, timed
 from benchmarks.plant_baselines import in_numba, in_numpy, work_of
 from jaxval._estimate import Estimate, sample_mean
-from jaxval._schema import validate
-from jaxval.cases._examples import examples
 from jaxval.engine._stream import stream
-from jaxval.markets.vecm._greeks import market_parameters
-from jaxval.studies.gas_plant._case import GasPlantCase
-from jaxval.studies.gas_plant._greeks import plant_parameters
-from jaxval.studies.gas_plant._prices import price_model
-from jaxval.studies.gas_plant._valuation import FittedPlant, Method, fit_plant
 
-DAYS = 365
 WORK = "Gas plant, a million paths"
 WANTED_ERROR = 0.0005
 
@@ -52,7 +44,7 @@ def run(scale: float = 1.0) -> list[Row]:
     rows.append(
         Row(WORK, "drawing its random numbers alone", single.seconds / floor.seconds, detail=cost(floor.seconds))
     )
-    greeks = timed(lambda: fitted.value(sampling, _parameters), 2)
+    greeks = timed(lambda: fitted.value(sampling, fitted.parameters), 2)
     _agree("With Greeks", single.answer, greeks.answer.value)
     count = sum(np.size(greek.mean) for greek in greeks.answer.greeks.values())
     detail = f"{count} Greeks; {cost(greeks.seconds)}; compiling {greeks.warm_up:.1f} s"
@@ -76,16 +68,6 @@ def _time_to_accuracy(fitted: FittedPlant, sampling: jaxval.Sampling, plain: Any
     detail = "; ".join(f"{paths:,} paths in {seconds:.1f} s" for paths, seconds in timings)
     work = "Gas plant to a standard error of 0.05%, control variates"
     return Row(work, "plain Monte Carlo", timings[0][1] / timings[1][1], at_least=5, detail=detail)
-
-
-def fit_example(sampling: jaxval.Sampling, days: int = DAYS) -> FittedPlant:
-    case = validate(GasPlantCase, tomllib.loads(examples()["gas-plant"].read_text()))
-    market, plant = price_model(case).process, case.plant.build()
-    return fit_plant(market, plant, np.full(days, 24), case.valuation.rate, sampling, Method())
-
-
-def _parameters(model: Any) -> dict[str, Any]:
-    return market_parameters(model.process.process) | plant_parameters(model.asset)
 
 
 def _noise_alone(_: tuple, noise: Any) -> dict[str, jax.Array]:

@@ -3,9 +3,8 @@
 import dataclasses
 
 import jaxval
-from benchmarks.gas_plant import DAYS, fit_example
+from benchmarks.fitted_plant import DAYS, FittedPlant, fit_example
 from benchmarks.harness import Row, in_fresh_process, timed
-from jaxval.studies.gas_plant._valuation import FittedPlant
 
 
 def run(scale: float = 1.0) -> list[Row]:

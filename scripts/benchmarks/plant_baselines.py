@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from benchmarks.fitted_plant import FittedPlant
 from jaxval._precision import to_numpy, working_in
-from jaxval.studies.gas_plant._valuation import FittedPlant
 
 # Paths at a time in NumPy; measured to be the fastest power of two.
 _CHUNK = 4096
@@ -47,14 +47,15 @@ class Work(NamedTuple):
 
 
 def work_of(fitted: FittedPlant) -> Work:
-    market: Any = fitted.model.process.process
+    market: Any = fitted.market.process
     dispatch: Any = fitted.model.asset
     policy, garch, law, steps = fitted.operation.policy, market.volatility, market.shocks, dispatch.steps
     with working_in("float64"):
         level, calendar, table = to_numpy((market.init(None).level, market.inputs(steps), dispatch.moves()))
     (first, second), opening = table.terms
     early, late = (
-        np.exp(-dispatch.rate * d / 365)[:, None] * ((d > 0) & (d < steps))[:, None] for d in dispatch.halves()
+        np.exp(-dispatch.discounting.rate * d / 365)[:, None] * ((d > 0) & (d < steps))[:, None]
+        for d in dispatch.halves()
     )
     volumes = [early * first.energy, -early * first.fuel, late * second.energy, -late * second.fuel]
     slopes = np.asarray(policy.slopes, float) * policy.scale[:, None]

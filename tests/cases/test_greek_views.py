@@ -17,6 +17,7 @@ def test_an_input_of_zero_and_one_left_to_its_default_are_drawn():
     result = quietly({"study": "ppa", "data": data, "contract": contract, "valuation": {"greeks": True}})
     greeks = {key: greek.mean for key, greek in result.greeks.items()}
     expected = {"contract.price": 0.4 * greeks["contract.price"], "contract.share": 0.01 * result.value.mean}
+    expected["data.price"] = 0.01 * PRICE.mean() * result.volume_mwh.mean
     assert bars(result) == pytest.approx(expected | {"valuation.rate (+0.01)": 0.01 * greeks["valuation.rate"]})
 
 

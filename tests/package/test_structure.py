@@ -9,6 +9,7 @@ import typing
 from pathlib import Path
 
 import jaxval
+from jaxval.studies._run import STUDIES
 
 PACKAGE = Path(jaxval.__file__).parent
 LAYERS = [
@@ -27,9 +28,13 @@ LAYERS = [
 ]
 WITH_PUBLIC_METHODS = ("Asset", "Estimate", "MoveTable", "Process", "Result")
 INTERNAL = ("draw", "terms_of", "with_terms")
+# The other methods of a market are what each kind defines for the valuation.
+OF_A_MARKET = ("with_quotes", "for_delivery", "simulate", "save", "of")
 COPULA_METHODS = ("density", "log_density", "conditional", "inverse_conditional", "draw", "tail_dependence")
 # Of what these functions return, only the first so many fields are public.
-PUBLIC_FIELDS = {"fit_vecm": 2, "fit_policy": 0, "run": 0}
+PUBLIC_FIELDS = {"fit_vecm": 2, "fit_policy": 0, "run": 0} | dict.fromkeys(
+    ["fit_market", "load_market", "value_asset", "value_book"], 0
+)
 RECORD = Path(__file__).with_name("public_api.txt")
 
 
@@ -62,7 +67,7 @@ def test_a_layer_imports_only_those_before_it():
 
 def test_no_study_imports_another():
     studies = [folder for folder in (PACKAGE / "studies").iterdir() if (folder / "_study.py").exists()]
-    assert len(studies) == 7
+    assert len(studies) == len(STUDIES)
     for study in studies:
         others = tuple(f"jaxval.studies.{other.name}." for other in studies if other != study)
         assert not [name for file in study.glob("*.py") for name in imports_of(file) if name.startswith(others)]
@@ -91,6 +96,9 @@ def public_api():
         item = getattr(jaxval, name)
         if inspect.isclass(item) and issubclass(item, Exception):
             yield f"{name}({item.__base__.__name__})"
+            continue
+        if name == "Market":
+            yield from (f"Market.{method}{signature(getattr(item, method))}" for method in OF_A_MARKET)
             continue
         yield f"{name}{signature(item.__init__ if dataclasses.is_dataclass(item) else item)}"
         if inspect.isfunction(item) and (fields := returned_fields(name)):

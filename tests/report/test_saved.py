@@ -14,7 +14,7 @@ from jaxval._errors import InputError
 from jaxval._plain import plain
 from jaxval._schema import validate
 from jaxval.cases._case_file import read_case
-from jaxval.cases._saved import load_result
+from jaxval.data._documents import load_result
 from jaxval.report import _html, _save
 from jaxval.report._save import save
 from jaxval.studies._run import run

@@ -7,28 +7,25 @@ import pandas as pd
 import pytest
 from scipy.stats import norm
 
+import jaxval
 from jaxval._errors import InputError
+from jaxval._estimate import Estimate
 from jaxval._schema import NonNegative, Section, validate
-from jaxval.engine._asset import Asset, MoveTable
-from jaxval.engine._forward import Model
-from jaxval.engine._value import value_policy
-from jaxval.markets.forwards._anchoring import anchor
 from jaxval.markets.forwards._tables import ForwardsSection
-from jaxval.processes._geometric import GeometricBrownian
 from jaxval.valuation._distribution import Distribution
-from jaxval.valuation._gammas import GammaSection, gammas
-from jaxval.valuation._hedge import hedge, no_decisions
+from jaxval.valuation._gammas import gammas
+from jaxval.valuation._settings import ValuationSection
 
 DATES = pd.date_range("2025-01-01", "2025-02-28")
 YEARS = np.arange(1, len(DATES) + 1) / 365
 QUOTES = {"power": {"2025-01": 52.0, "2025-02": 47.0}}
 
 
-class DailyCalls(Asset):
+class DailyCalls(jaxval.Asset):
     strike: float
 
     def moves(self):
-        return MoveTable.of([0, 0], [0, 0], np.array([0.0, 1.0]))
+        return jaxval.MoveTable.of([0, 0], [0, 0], np.array([0.0, 1.0]))
 
     def features(self, observation, inputs):
         return [observation]
@@ -42,31 +39,28 @@ class Market(Section):
     volatility: float = 0.6
 
 
+class Terms(Section):
+    strike: NonNegative = 50.0
+
+
 class Calls(Section):
     model: Market = Market()
-    strike: NonNegative = 50.0
+    asset: Terms = Terms()
     forwards: ForwardsSection | None = None
-    valuation: GammaSection = GammaSection(paths=8192, precision="float64")
+    valuation: ValuationSection = ValuationSection(paths=8192, precision="float64")
 
 
 def valued(case: Calls) -> Any:
-    def parameters(process):
-        return {"model.spot": process.spot, "model.volatility": process.volatility}
-
-    sampling = case.valuation.sampling
-    market = anchor(GeometricBrownian(case.model.spot, 0.0, case.model.volatility), case.forwards, DATES, sampling)
-    valuation = value_policy(
-        Model(market.process, DailyCalls(case.strike)),
-        no_decisions(len(DATES)),
-        sampling,
-        greeks=lambda model: market.greeks(model.process, parameters) | {"strike": model.asset.strike},
-        keep_greeks=True,
+    market = jaxval.Market.of(
+        jaxval.GeometricBrownian(case.model.spot, 0.0, case.model.volatility), DATES[0], len(DATES)
     )
-    return hedge(valuation, market, parameters)
+    market = market.with_quotes(**dict(case.forwards or {}))
+    keys = dict(case.valuation) | {"greeks": True, "gammas": [], "bound_paths": 0, "fit_paths": 64}
+    return jaxval.value_asset(market, DailyCalls(case.asset.strike), **{k: x for k, x in keys.items() if x is not None})
 
 
-def calls(**tables: Any) -> Calls:
-    return validate(Calls, tables)
+def calls(strike: float = 50.0, **tables: Any) -> Calls:
+    return validate(Calls, tables | {"asset": {"strike": strike}})
 
 
 def d1(forward: Any, strike: float = 50.0) -> np.ndarray:
@@ -74,7 +68,8 @@ def d1(forward: Any, strike: float = 50.0) -> np.ndarray:
 
 
 def test_value_and_deltas_are_blacks():
-    valuation, found = valued(calls(forwards=QUOTES))
+    valuation = valued(calls(forwards=QUOTES))
+    found = valuation.hedge
     forward = np.where(DATES.month == 1, 52.0, 47.0)
     black = forward * norm.cdf(d1(forward)) - 50 * norm.cdf(d1(forward) - 0.6 * np.sqrt(YEARS))
     assert abs(valuation.value.mean - black.sum()) < 4 * valuation.value.stderr
@@ -84,13 +79,15 @@ def test_value_and_deltas_are_blacks():
 
 
 def test_the_hedge_costs_nothing_and_narrows_the_cash():
-    valuation, found = valued(calls(forwards=QUOTES))
+    valuation = valued(calls(forwards=QUOTES))
+    found = valuation.hedge
     assert found.cash.mean() == pytest.approx(valuation.value.mean, rel=1e-9)
-    assert found.distribution.std.mean < 0.6 * Distribution.of(valuation.samples["cash"]).std.mean
+    assert found.distribution.std.mean < 0.6 * valuation.distribution.std.mean
 
 
 def test_a_linear_payoff_is_hedged_entirely():
-    valuation, found = valued(calls(forwards=QUOTES, strike=0.0))
+    valuation = valued(calls(forwards=QUOTES, strike=0.0))
+    found = valuation.hedge
     assert valuation.value.mean == pytest.approx(31 * 52 + 28 * 47, rel=1e-9)
     assert valuation.value.stderr < 1e-9
     assert found.table["sell"].tolist() == pytest.approx([31, 28])
@@ -101,7 +98,7 @@ def test_greeks_match_bumps_that_anchor_anew(adjustment):
     def value(spot=50.0, volatility=0.6, year=49.0, month=52.0):
         forwards = {"power": {"2025": year, "2025-01": month}, "adjustment": adjustment}
         with pytest.warns(UserWarning, match="reaches beyond"):
-            return valued(calls(forwards=forwards, model={"spot": spot, "volatility": volatility}))[0]
+            return valued(calls(forwards=forwards, model={"spot": spot, "volatility": volatility}))
 
     greeks = value().greeks
     bumps = {"model.spot": ("spot", 50), "model.volatility": ("volatility", 0.6)}
@@ -113,34 +110,35 @@ def test_greeks_match_bumps_that_anchor_anew(adjustment):
 
 def test_the_standard_error_is_the_spread_between_seeds():
     cases = [calls(forwards=QUOTES, valuation={"paths": 8192, "precision": "float64", "seed": n}) for n in range(30)]
-    values = [valued(case)[0].value for case in cases]
+    values = [valued(case).value for case in cases]
     assert 0.65 < np.std([value.mean for value in values], ddof=1) / values[0].stderr < 1.4
 
 
 def test_gammas_are_black_scholes():
-    keys = ["model.spot", "strike", "model.volatility"]
+    keys = ["model.spot", "asset.strike", "model.volatility"]
     case = calls(valuation={"paths": 8192, "precision": "float64", "gammas": keys, "gamma_step": 0.005})
-    found = gammas(case, lambda bumped: valued(bumped)[0].samples)
+    found = gammas(case, lambda bumped: valued(bumped).greeks)
     density, spread = norm.pdf(d1(50.0)), 0.6 * np.sqrt(YEARS)
     gamma, vanna = (density / (50 * spread)).sum(), (density * (spread - d1(50.0)) / 0.6).sum()
     exact = {(0, 0): gamma, (1, 1): gamma, (0, 1): -gamma, (1, 0): -gamma, (0, 2): vanna}
     for (a, b), expected in exact.items():
         assert abs(found[keys[a]][keys[b]].mean - expected) < 4 * found[keys[a]][keys[b]].stderr
-    assert found["strike"]["strike"].stderr < 0.03 * gamma
+    assert found["asset.strike"]["asset.strike"].stderr < 0.03 * gamma
 
 
 def test_a_gamma_at_the_limit_of_an_input_is_one_sided():
-    case = calls(strike=0.0, valuation={"paths": 4, "gammas": ["strike"]})
-    found = gammas(case, lambda bumped: {"strike": np.full(4, 3 * bumped.strike)})
-    assert found["strike"]["strike"].mean == pytest.approx(3)
+    case = calls(strike=0.0, valuation={"paths": 4, "gammas": ["asset.strike"]})
+    found = gammas(case, lambda bumped: {"asset.strike": Estimate(3 * bumped.asset.strike)})
+    assert found["asset.strike"]["asset.strike"].mean == pytest.approx(3)
 
 
 @pytest.mark.parametrize(
-    ("key", "message"), [("model.spto", "Did you mean 'spot'"), ("model", "not one number"), ("strike", "has no Greek")]
+    ("key", "message"),
+    [("model.spto", "Did you mean 'spot'"), ("model", "not one number"), ("asset.strike", "has no Greek")],
 )
 def test_bad_gamma_keys(key, message):
     with pytest.raises(InputError, match=message):
-        gammas(calls(valuation={"gammas": [key]}), lambda _: {"model.spot": np.ones(4)})
+        gammas(calls(valuation={"gammas": [key]}), lambda _: {"model.spot": Estimate(1.0)})
 
 
 def test_distribution_of_normal_draws():

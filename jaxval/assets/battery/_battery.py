@@ -1,108 +1,62 @@
-"""A battery that trades a day's known prices, as a table of moves between levels of charge."""
-
-from typing import Any, NamedTuple
+"""A battery's physical limits and costs."""
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Float
 
-from jaxval._fusion import Vector
-from jaxval._parameters import Numbers
-from jaxval.assets.battery._charge_grid import ChargeGrid
-from jaxval.engine._asset import Asset, MoveTable, Periods
-
-# The parts of a day, in hours, whose mean prices foretell the next day's. The last hours tell most of the night.
-_PARTS_OF_DAY = ((0, 6), (6, 10), (10, 16), (16, 22), (22, 23), (23, 24))
+from jaxval._parameters import Numbers, parameter, require
+from jaxval.assets.battery._charge_grid import Limits
 
 
-class Trade(NamedTuple):
-    """MWh at the grid. `resets` marks the move that clears the day's count of discharge."""
+class Battery(eqx.Module):
+    """A battery that trades the day-ahead market. It never charges and discharges at once.
 
-    bought: Any
-    sold: Any
-    resets: Any
+    Args:
+        power_mw: The most that it discharges, at the grid.
+        energy_mwh: What a full battery can deliver.
+        round_trip_efficiency: MWh delivered per MWh bought. The loss falls on charging.
+        charge_mw: The most that it charges, at the grid. By default `power_mw`.
+        cycle_cost: Wear and fees, in money per MWh discharged.
+        max_cycles_per_day: The most discharged in a local day, as a multiple of `energy_mwh`.
+        min_charge: The lowest state of charge, as a share of `energy_mwh`.
+        max_charge: The highest, likewise.
+        initial_charge: That at the start, by default `min_charge`.
 
-
-class Period(NamedTuple):
-    discount: Array
-    midnight: Array
-    benchmark: Array
-
-
-class Battery(Asset):
-    """A step is a day, whose prices lie in the slots that `real` marks. It never charges and discharges at once.
-
-    A state is a level of charge and, under a daily limit, the steps discharged so far that day. One more period,
-    at midnight, clears that count.
+    Example:
+        >>> battery = jaxval.Battery(power_mw=10, energy_mwh=20, round_trip_efficiency=0.9, cycle_cost=4)
     """
 
-    table: MoveTable
-    real: Bool[ArrayLike, "day slot"]
-    # Per MWh discharged.
-    cycle_cost: Float[Numbers, ""]
-    rate: Float[Numbers, ""]
-    counts_cycles: bool = eqx.field(static=True)
-    # The MWh that a fixed schedule sells. What they fetch on each path is reported, to compare the policy with.
-    benchmark: Float[Numbers, "day slot"]
+    power_mw: Float[Numbers, ""] = parameter()
+    energy_mwh: Float[Numbers, ""] = parameter()
+    round_trip_efficiency: Float[Numbers, ""] = parameter()
+    charge_mw: Float[Numbers, ""] | None = parameter(default=None, kw_only=True)
+    cycle_cost: Float[Numbers, ""] = parameter(default=0.0, kw_only=True)
+    max_cycles_per_day: Float[Numbers, ""] | None = parameter(default=None, kw_only=True)
+    min_charge: Float[Numbers, ""] = parameter(default=0.0, kw_only=True)
+    max_charge: Float[Numbers, ""] = parameter(default=1.0, kw_only=True)
+    initial_charge: Float[Numbers, ""] | None = parameter(default=None, kw_only=True)
 
-    @classmethod
-    def on(cls, grid: ChargeGrid, efficiency: float, real: np.ndarray, cycle_cost: float, rate: float) -> "Battery":
-        """`efficiency` is that of the round trip, and is lost on charging."""
-        counts = bool(np.isfinite(grid.steps.daily))
-        return cls(_moves(grid, efficiency, counts), real, float(cycle_cost), float(rate), counts, np.zeros(real.shape))
+    def __check_init__(self) -> None:
+        for name in ("power_mw", "energy_mwh", "round_trip_efficiency", "charge_mw", "max_cycles_per_day"):
+            require(getattr(self, name) is None or getattr(self, name) > 0, f"{name} must be positive.")
+        for name in ("round_trip_efficiency", "min_charge", "max_charge"):
+            share = getattr(self, name)
+            require((share >= 0) & (share <= 1), f"{name} must be a share, such as 0.9 for 90%, but is {share}.")
+        require(self.cycle_cost >= 0, "cycle_cost must not be negative.")
+        low, first, high = self.min_charge, self.first_charge, self.max_charge
+        require(low < high, f"min_charge ({low}) is not below max_charge ({high}). Lower it.")
+        between = (low <= first) & (first <= high)
+        require(between, f"initial_charge ({first}) must lie between min_charge and max_charge.")
 
-    def moves(self) -> MoveTable:
-        return self.table
+    @property
+    def first_charge(self) -> Float[Numbers, ""]:
+        return self.min_charge if self.initial_charge is None else self.initial_charge
 
-    def inputs(self, steps: int) -> tuple[Array, Array, Array]:
-        discount = jnp.exp(-jnp.arange(1, steps + 1) / 365 * self.rate)
-        return discount, jnp.asarray(self.real)[:steps], jnp.asarray(self.benchmark)[:steps]
-
-    def split(self, observation: Float[Array, " slot"], inputs: tuple[Array, Array, Array]) -> Periods:
-        (discount, active, benchmark), slots = inputs, len(observation)
-        if self.counts_cycles:
-            observation, benchmark = jnp.append(observation, 0.0), jnp.append(benchmark, 0.0)
-            active = jnp.append(active, True)
-        known = Period(jnp.full(len(active), discount), jnp.arange(len(active)) == slots, benchmark)
-        return Periods(observation, known, active)
-
-    def allowed(self, terms: Trade, observation: Array, inputs: Period) -> Any:
-        return terms.resets == inputs.midnight if self.counts_cycles else True
-
-    def cash(self, terms: Trade, observation: Array, inputs: Period) -> Array:
-        return inputs.discount * ((terms.sold - terms.bought) * observation - self.cycle_cost * terms.sold)
-
-    def report(self, terms: Trade, observation: Array, inputs: Period) -> dict[str, Array]:
-        benchmark = inputs.discount * inputs.benchmark * observation
-        return {"charged_mwh": terms.bought, "discharged_mwh": terms.sold, "benchmark": benchmark}
-
-    def features(self, observation: Float[Array, " slot"], inputs: Any) -> Vector:
-        each_hour = max(len(observation) // 24, 1)
-        return [observation[first * each_hour : after * each_hour].mean() for first, after in _PARTS_OF_DAY]
-
-    def trades(self, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The MWh bought and sold in each real period, from one path's moves with the axes (day, period)."""
-        made = moves[:, : np.shape(self.real)[1]][np.asarray(self.real)]
-        return self.table.terms.bought[made], self.table.terms.sold[made]
-
-
-def _moves(grid: ChargeGrid, efficiency: float, counts: bool) -> MoveTable:
-    charge, discharge, below, above = map(int, grid.steps[:4])
-    tallies = int(grid.steps.daily) + 1 if counts else 1
-    # Smaller trades come first, so that a tie is settled by doing less.
-    changes = np.array(sorted(range(-discharge, charge + 1), key=abs))
-    axes = np.meshgrid(np.arange(-below, above + 1), np.arange(tallies), changes, indexing="ij")
-    level, tally, change = (axis.ravel() for axis in axes)
-    new_tally = tally + counts * np.maximum(-change, 0)
-    fits = (-below <= level + change) & (level + change <= above) & (new_tally < tallies)
-
-    def state(level: np.ndarray, tally: Any) -> np.ndarray:
-        return level % grid.levels * tallies + tally
-
-    resting = counts & (change == 0)
-    source = np.concatenate([state(level, tally)[fits], state(level, tally)[resting]])
-    target = np.concatenate([state(level + change, new_tally)[fits], state(level, 0)[resting]])
-    stored = np.concatenate([change[fits], change[resting]]) * grid.step_mwh
-    terms = Trade(np.maximum(stored, 0) / efficiency, np.maximum(-stored, 0), np.arange(len(stored)) >= fits.sum())
-    return MoveTable.of(source, target, terms)
+    def limits(self, hours: float, periods_a_day: int) -> Limits:
+        """For periods of `hours`. A daily limit that no schedule can reach is left out."""
+        below, above = self.energy_mwh * np.diff([self.min_charge, self.first_charge, self.max_charge])
+        charge = min(self.round_trip_efficiency * (self.charge_mw or self.power_mw) * hours, below + above)
+        discharge = min(self.power_mw * hours, below + above)
+        reachable = (below + above + charge * periods_a_day) / (1 + charge / discharge)
+        daily = (self.max_cycles_per_day or np.inf) * self.energy_mwh
+        return Limits(charge, min(discharge, daily), below, above, daily if daily < reachable else np.inf)

@@ -6,10 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxval._fusion import Vector, materialise
-from jaxval._parameters import Numbers, parameter
+from jaxval._parameters import Numbers
+from jaxval.assets._discounting import Discounting
 from jaxval.assets.plant._plant import Plant, Volumes
 from jaxval.engine._asset import Asset, MoveTable, Periods
 
@@ -39,36 +40,38 @@ def margins(plant: Plant, prices: Prices, discount: Any) -> Margins:
     return Margins(discount * (prices["power"] - plant.variable_cost), discount * plant.fuel_price(prices), discount)
 
 
-def discount_factor(rate: Any, day: Any) -> Array:
-    return jnp.exp(-rate * day / 365)
-
-
-class HourByHour(Asset):
-    """One step an hour, for known prices. `days` gives each hour's delivery day, from 1."""
+class KnownDays(Asset):
+    """The plant on known prices: a step a day, of the hours that `real` marks."""
 
     plant: Plant
-    days: Int[Numbers, " hour"]
-    rate: Float[Numbers, ""] = parameter()
+    real: Bool[ArrayLike, "day hour"]
+    discounting: Discounting
 
     def moves(self) -> MoveTable:
         return self.plant.moves()
 
-    def inputs(self, steps: int) -> Int[Array, " hour"]:
-        return jnp.asarray(self.days)
+    def inputs(self, steps: int) -> tuple[Array, Array]:
+        return jnp.asarray(self.real), self.discounting.factors()
+
+    def split(self, observation: Prices, inputs: tuple[Array, Array]) -> Periods:
+        real, discount = inputs
+        return Periods(*jax.tree.map(lambda x: jnp.broadcast_to(x, real.shape), (observation, discount)), real)
 
     def cash(self, terms: Volumes, observation: Prices, inputs: Array) -> Array:
-        return margins(self.plant, observation, discount_factor(self.rate, inputs)).of(terms)
+        return margins(self.plant, observation, inputs).of(terms)
 
     def report(self, terms: Volumes, observation: Prices, inputs: Array) -> dict[str, Array]:
         return terms._asdict()
 
 
 class Half(NamedTuple):
-    """Half of a step: its delivery day, whether that is within the horizon, and that day's length in hours."""
+    """Half of a step: its delivery day, whether that is within the horizon, its length in hours, and its payment."""
 
     day: Int[Array, " *step"]
     inside: Bool[Array, " *step"]
     hours: Int[Array, " *step"]
+    years: Float[Array, " *step"]
+    spread: Float[Array, " *step"]
 
 
 class Dispatch(Asset):
@@ -80,7 +83,7 @@ class Dispatch(Asset):
 
     plant: Plant
     hours_a_day: Int[Numbers, " day"]
-    rate: Float[Numbers, ""] = parameter()
+    discounting: Discounting
     information: Information = eqx.field(static=True, default="day-ahead")
     regress_on: Features = eqx.field(static=True, default="spark")
     # Whether to report volumes, which a valuation does not need.
@@ -97,8 +100,10 @@ class Dispatch(Asset):
 
     def inputs(self, steps: int) -> tuple[Half, ...]:
         hours = jnp.pad(self.hours_a_day, 1, constant_values=2 * HALF_DAY)
+        by_day = (hours, jnp.pad(self.discounting.years, 1), jnp.pad(self.discounting.spread, 1))
         return tuple(
-            Half(jnp.asarray(day), jnp.asarray((day > 0) & (day < self.steps)), hours[day]) for day in self.halves()
+            Half(jnp.asarray(day), jnp.asarray((day > 0) & (day < self.steps)), *(x[day] for x in by_day))
+            for day in self.halves()
         )
 
     def moves(self) -> MoveTable:
@@ -106,7 +111,8 @@ class Dispatch(Asset):
 
     def half_margins(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> list[Margins]:
         prices = observation if self.information == "day-ahead" else (observation[1], observation[1])
-        discounts = (discount_factor(self.rate, half.day) * half.inside for half in inputs)
+        # Worked out in the step, so that the rate's Greek is one sum a path and not one a day.
+        discounts = (jnp.exp(-(self.discounting.rate + half.spread) * half.years) * half.inside for half in inputs)
         return [margins(self.plant, *pair) for pair in zip(prices, discounts, strict=True)]
 
     def split(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> Periods | None:

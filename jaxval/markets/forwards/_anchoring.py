@@ -1,31 +1,22 @@
-"""Any price process moved onto a case's forward quotes. Without quotes, every step here passes the process through.
-
-    market = anchor(process, case.forwards, dates_or_delivery_days, sampling)
-    policy = train(asset, training_paths(market.process, market.steps, fit_paths, sampling), sampling)
-    prices = market_parameters if case.valuation.greeks else None      # picks from `process`, by case key
-    greeks = lambda model: market.greeks(model.process, prices) | {"plant.variable_cost": model.asset.variable_cost}
-    valuation = value_policy(Model(market.process, asset), policy, sampling, greeks=greeks, keep_greeks=True)
-    valuation, hedging = hedge(valuation, market, prices)              # see _hedge.py; take bounds after this
-    intrinsic = best_schedule(asset, jax.tree.map(lambda leaf: leaf[..., None], market.expected))
+"""Any price process moved onto a case's forward quotes. Without quotes, the process passes through.
 
 The curve is anchored on the valuation's own paths, which is itself a control variate: use no other with it.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxval._errors import InputError
 from jaxval._precision import to_numpy, working_in
-from jaxval.engine._expectation import expectation
-from jaxval.engine._noise import Noise
+from jaxval.engine._expectation import mean_observations
 from jaxval.engine._sampling import Sampling
-from jaxval.engine._simulate import sample_path
+from jaxval.engine._stream import KEPT_PATHS
 from jaxval.markets._delivery_days import DeliveryDays
 from jaxval.markets.forwards._curve import Curve, Quote, fit_curve
 from jaxval.markets.forwards._periods import period_named
@@ -35,8 +26,6 @@ from jaxval.processes._process import Process
 
 # Picks leaves of the process as it was before it was moved, and names them by case key.
 Parameters = Callable[[Any], Mapping[str, Any]]
-
-_BARE = ""
 
 
 @dataclass(frozen=True)
@@ -54,11 +43,16 @@ class Anchoring:
     def steps(self) -> int:
         return len(self.dates)
 
+    @property
+    def averaged(self) -> Sampling:
+        """The paths behind `expected`. With no quotes to meet, the first of them are enough."""
+        return self.sampling if self.curves else replace(self.sampling, paths=min(self.sampling.paths, KEPT_PATHS))
+
     @cached_property
     def expected(self) -> Any:
         """The mean of `process`'s observations over the valuation's paths, with a leading axis of days."""
         if not isinstance(self.process, Anchored) or not self.curves:
-            return expected_observations(self.process, self.steps, self.sampling)
+            return mean_observations(self.process, self.steps, self.averaged)
         with working_in("float64"):
             sizes = {name: curve.adjustment.sizes() for name, curve in self.curves.items()}
             return to_numpy(self.process.moved(self.unmoved, sizes))
@@ -67,6 +61,16 @@ class Anchoring:
         """For the engine's `greeks`: the quotes, which `hedge` needs, and any `parameters` of the price model."""
         quotes = {f"forwards.{name}": process.adjustments[name].quotes for name in self.curves}
         return quotes | dict(parameters(self.original(process)) if parameters else {})
+
+    def unquoted(self, exposures: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Exposures to each price, less their own hedge: the part whose mean over the paths no quote pins down."""
+        left = dict(exposures)
+        for name in self.curves.keys() & left.keys():
+            curve, moved = self.curves[name], self.curves[name].adjustment
+            slopes = left[name] * self.unmoved[name] if moved.proportional else left[name]
+            blocks = slopes[:, None] if moved.hours is None else np.einsum("dh,dbh->db", slopes, moved.hours)
+            left[name] = left[name] - forward_quantities(curve, np.tensordot(blocks, moved.response, 2))
+        return left
 
     def original(self, process: Any) -> Any:
         return process.process if self.curves else process
@@ -88,7 +92,7 @@ def anchor(
             Quote(f"forwards.{name}.{period}", period_named(period), name.endswith(PEAK), price)
             for period, price in table.items()
         )
-    unmoved = expected_observations(process, len(dates), sampling)
+    unmoved = mean_observations(process, len(dates), sampling)
     curves = {}
     for name, own in quotes.items():
         if (expected := by_name(unmoved).get(name)) is None:
@@ -101,18 +105,12 @@ def anchor(
     return Anchoring(moved, curves, dates, sampling, unmoved)
 
 
-def expected_observations(process: Process, steps: int, sampling: Sampling) -> Any:
-    chunk = 2 ** int(np.clip(np.log2(4e6 / (steps * process.noise_size)), 5, 11))
-    found = expectation(_observations, (process, steps), sampling, cpu_chunk=chunk).estimates
-    means = {name: estimate.mean for name, estimate in found.items()}
-    return means.get(_BARE, means)
-
-
-def _observations(model: tuple[Process, int], noise: Noise) -> dict[str, jax.Array]:
-    observed = sample_path(model[0], noise, model[1])
-    return observed if isinstance(observed, dict) else {_BARE: observed}
-
-
 def delta_unit(key: str) -> str:
     """The unit of a Greek such as `forwards.gas.2025`, which is a quantity."""
     return "t" if key.split(".")[1] == "carbon" else "MWh"
+
+
+def forward_quantities(curve: Curve, deltas: np.ndarray) -> Float[np.ndarray, "day *hour"]:
+    """What these amounts of each quote deliver at each of the commodity's prices."""
+    blocks, hours = np.tensordot(deltas, curve.weights, 1), curve.adjustment.hours
+    return blocks[:, 0] if hours is None else np.einsum("db,dbh->dh", blocks, hours)

@@ -9,15 +9,15 @@ import pandas as pd
 
 from jaxval._errors import FitError, InputError, warn
 from jaxval._estimate import Estimate
+from jaxval._memory import once
 from jaxval._progress import report_progress
 from jaxval.calibration._likelihood import unflatten
 from jaxval.calibration.merit_order._curve import curve_basis, curve_covariance, fit_curve
 from jaxval.calibration.merit_order._sarima import GARCH, POLYNOMIALS, Candidate, choose_sarima_garch, filter_series
 from jaxval.calibration.statistics._residual_tests import ResidualTest, adf_test, arch_test
 from jaxval.markets._delivery_days import DeliveryDays
-from jaxval.markets._history import load_market
 from jaxval.markets._parameter_risk import delta_method
-from jaxval.markets.merit_order._tables import CurveSection, MeritOrderData, MeritOrderSection, ResidualSection
+from jaxval.markets.merit_order._tables import CurveSection, MeritOrderSection, ResidualSection
 from jaxval.processes.merit_order._merit_order import MeritOrder
 from jaxval.processes.merit_order._sarima import SEASON, SarimaGarch
 
@@ -70,18 +70,13 @@ def price_parameters(process: MeritOrder) -> dict[str, Any]:
     return {"model.curves": process.coefficients} | residual
 
 
-def fit_merit_order(data: MeritOrderData, model: MeritOrderSection) -> MeritOrderFit:
-    """Read the history and fit what `model` leaves out."""
-    return fit_history(load_market(data), model)
-
-
 def price_driver(history: pd.DataFrame, name: str) -> pd.Series:
     """Demand, wind or solar as the auction saw it: the forecast where there is one."""
     return history.get(f"{name}_forecast", history.get(name, pd.Series(0.0, history.index)))
 
 
 def fit_history(history: pd.DataFrame, model: MeritOrderSection) -> MeritOrderFit:
-    """`fit_merit_order` on a table that `load_market` has read."""
+    """Fit what `model` leaves out to whole days of hourly "price" and its drivers."""
     from scipy.linalg import block_diag
 
     report_progress("Fitting the price model")
@@ -150,7 +145,7 @@ def _fitted_curve(hours: pd.DataFrame) -> CurveSection:
         )
     if hours["residual_demand"].nunique() < SEASON:
         raise FitError(f"data.demand: demand less wind hardly varies in {month}. Give hourly series for them.")
-    knots, coefficients = fit_curve(hours["residual_demand"].to_numpy(), hours["price"].to_numpy())
+    knots, coefficients = once(fit_curve, hours["residual_demand"].to_numpy(), hours["price"].to_numpy())
     return CurveSection(knots_mw=knots.tolist(), coefficients=coefficients.tolist())
 
 
@@ -172,7 +167,7 @@ def _fit_residual(
     statistics: dict[str, Any] = {}
     covariance = np.zeros((sum(map(np.size, parameters.values())),) * 2)
     if len(parameters) < len(_FITTED):
-        orders, fit, candidates = choose_sarima_garch(series, table.orders, parameters)
+        orders, fit, candidates = once(choose_sarima_garch, series, table.orders, parameters)
         fit.require_converged("the price residual", "Give more data, or lower orders in model.residual.")
 
         def trimmed(padded: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,7 +1,6 @@
-"""The `[data]` and `[model]` tables of the hourly price model."""
+"""The `[model]` table of the hourly price model."""
 
 import re
-from abc import abstractmethod
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
@@ -9,8 +8,6 @@ import numpy as np
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from jaxval._schema import Positive, Section
-from jaxval.data._spec import DataSection, SeriesSpec
-from jaxval.data._units import Quantity
 
 _MAX_LAGS = 6
 _MAX_KNOTS = 50
@@ -30,48 +27,6 @@ def keys_as_text(table: Any) -> Any:
 Order = Annotated[list[Annotated[int, Field(ge=0, le=_MAX_LAGS)]], BeforeValidator(_pair)]
 Lags = Annotated[list[float], Field(max_length=_MAX_LAGS)]
 Penetration = Annotated[float, Field(ge=0, le=20)]
-
-
-# What `load_aligned` reads: by column, a series, its case key and its quantity.
-Wanted = dict[str, tuple[SeriesSpec, str, Quantity]]
-
-
-class MarketData(DataSection):
-    """What drives the price under the merit-order model. Each study adds its `prices`."""
-
-    demand: SeriesSpec | None = None
-    """The market's load, in MW. The merit-order model needs it."""
-    wind: SeriesSpec | None = None
-    """The output of the market's wind fleet, in MW. The merit-order model needs it."""
-    solar: SeriesSpec | None = None
-    """The output of the market's solar fleet, in MW."""
-    demand_forecast: SeriesSpec | None = None
-    """The day-ahead forecast of `demand`, in MW. Where given, it drives the price."""
-    wind_forecast: SeriesSpec | None = None
-    """The day-ahead forecast of `wind`, in MW. Where given, it drives the price."""
-    solar_forecast: SeriesSpec | None = None
-    """The day-ahead forecast of `solar`, in MW. Where given, it drives the price."""
-
-    @property
-    @abstractmethod
-    def prices(self) -> Wanted: ...
-
-    @property
-    def drivers(self) -> Wanted:
-        """Those that are given."""
-        names = (name for name in MarketData.model_fields if name not in DataSection.model_fields)
-        return {name: (spec, f"data.{name}", "power") for name in names if (spec := getattr(self, name)) is not None}
-
-
-class MeritOrderData(MarketData):
-    """Hourly history of a power market. Finer steps are averaged to hours."""
-
-    price: SeriesSpec
-    """The day-ahead price, per MWh."""
-
-    @property
-    def prices(self) -> Wanted:
-        return {"price": (self.price, "data.price", "price")}
 
 
 class CurveSection(Section):

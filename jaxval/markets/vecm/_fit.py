@@ -2,7 +2,7 @@
 
 import dataclasses
 import datetime
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxval._charts import Chart
 from jaxval._errors import InputError, collect_warnings, warn
-from jaxval._estimate import Estimate
+from jaxval._memory import once
 from jaxval.calibration.vecm._backtest import Backtest, backtest_vecm
 from jaxval.calibration.vecm._fit import VecmDiagnostics, VecmFit, fit_vecm
 from jaxval.calibration.vecm._history import LEAST_DAYS, adjusted_logs, last_changes, require_days
@@ -18,9 +18,8 @@ from jaxval.calibration.vecm._model_choice import Uncertainty
 from jaxval.calibration.vecm._risk_neutral import RiskNeutralShift, solve_risk_neutral
 from jaxval.calibration.vecm._stability import warn_of_instability
 from jaxval.distributions._shocks import Shifted, Shocks
-from jaxval.markets._parameter_risk import delta_method
 from jaxval.markets.vecm._build import build_process, filled_in, has_weekdays, missing_keys, naming
-from jaxval.markets.vecm._greeks import greek_covariance, name_uncertainty
+from jaxval.markets.vecm._greeks import counted_once, name_uncertainty
 from jaxval.markets.vecm._parts import PRICES
 from jaxval.markets.vecm._section import SpotSection, VecmSection, by_price
 from jaxval.markets.vecm._views import assumptions, backtest_views, fit_views
@@ -37,21 +36,19 @@ class MarketDiagnostics:
 
 
 @dataclass(frozen=True)
-class Market:
+class FittedVecm:
+    """The fields of a `Market` that the model and its history decide."""
+
     process: Vecm
     model: VecmSection
     diagnostics: MarketDiagnostics
-    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
-    charts: dict[str, Chart] = field(default_factory=dict)
-    assumptions: list[str] = field(default_factory=list)
-    # Names from `name_greeks`, and the estimation covariance of their flattened arrays. None if nothing was fitted.
-    covariance: tuple[tuple[str, ...], np.ndarray] | None = None
-
-    def parameter_risk(self, greeks: dict[str, Estimate]) -> float | None:
-        return delta_method(greeks, *self.covariance) if self.covariance else None
+    tables: dict[str, pd.DataFrame]
+    charts: dict[str, Chart]
+    assumptions: list[str]
+    uncertainty: Uncertainty
 
 
-def resolve_market(section: VecmSection, history: pd.DataFrame | None, start: datetime.date, rate: float) -> Market:
+def resolve_market(section: VecmSection, history: pd.DataFrame | None, start: datetime.date, rate: float) -> FittedVecm:
     """`history` has daily columns power, gas and carbon without gaps; `start` is the first delivery day."""
     missing, testing = missing_keys(section, history is not None), section.backtest or bool(section.backtest_from)
     fit, backtest = None, None
@@ -79,14 +76,14 @@ def resolve_market(section: VecmSection, history: pd.DataFrame | None, start: da
     evidence = dataclasses.replace(fit.diagnostics, stderr=uncertainty.stderr) if fit else None
     tables, charts = fit_views(fit, model, uncertainty.stderr) if fit else ({}, {})
     more_tables, more_charts = backtest_views(backtest) if backtest else ({}, {})
-    return Market(
+    return FittedVecm(
         process=process,
         model=model,
         diagnostics=MarketDiagnostics(evidence, solved, backtest),
         tables=tables | more_tables,
         charts=charts | more_charts,
         assumptions=assumptions(model, history if uncertainty.shapes else None, evidence, solved, backtest),
-        covariance=greek_covariance(uncertainty) if uncertainty.shapes else None,
+        uncertainty=counted_once(uncertainty),
     )
 
 
@@ -99,7 +96,8 @@ def _fit(section: VecmSection, history: pd.DataFrame) -> VecmFit:
     weekdays = has_weekdays(section)
     given |= section.model_dump(include={"residual_cap"}, exclude_none=True)
     given |= {name: by_price(getattr(section, name)) for name in ("seasonal", "weekday_effects", "displacement")}
-    return fit_vecm(
+    return once(
+        fit_vecm,
         history,
         lags=section.known_lags,
         rank=section.known_rank,
@@ -162,7 +160,7 @@ def _started(process: Vecm, section: VecmSection, history: pd.DataFrame, start: 
 def _under_measure(process: Vecm, section: VecmSection, rate: float) -> tuple[Vecm, RiskNeutralShift | None]:
     shift, solved = section.shocks.shift, None
     if shift is None and section.measure == "risk-neutral":
-        solved = solve_risk_neutral(process, rate)
+        solved = once(solve_risk_neutral, process, rate)
         shift = solved.shift.tolist()
     if shift is None:
         return process, None

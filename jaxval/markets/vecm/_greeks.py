@@ -37,8 +37,8 @@ def name_greeks(greeks: dict[str, Estimate]) -> dict[str, Estimate]:
             diagonal = -1 if name == "correlation" else 0
             named[key] = Estimate(*(np.tril(x, diagonal) + np.tril(x, -1).T for x in (greek.mean, greek.stderr)))
         elif name in BY_PRICE:
-            means, errors = split_by_price(name, greek.mean), split_by_price(name, greek.stderr)
-            named |= {f"{key}.{price}": Estimate(means[price], errors[price]) for price in PRICES}
+            places = split_by_price(name, np.arange(np.size(greek.mean)).reshape(np.shape(greek.mean)))
+            named |= {f"{key}.{p}": greek[np.unravel_index(places[p], np.shape(greek.mean))] for p in PRICES}
         elif np.size(greek.mean):
             named[key] = greek
     return named
@@ -55,13 +55,13 @@ def name_uncertainty(uncertainty: Uncertainty) -> Uncertainty:
     return Uncertainty(shapes, uncertainty.covariance).fitted_only()
 
 
-def greek_covariance(named: Uncertainty) -> tuple[tuple[str, ...], np.ndarray]:
+def counted_once(named: Uncertainty) -> Uncertainty:
     """A symmetric matrix's upper triangle gets zeros, as its Greeks repeat those of the lower."""
     counted = np.ones(len(named.covariance))
     for key, places in named.places().items():
         if key.rpartition(".")[2] in SYMMETRIC:
             counted[places[np.triu_indices(len(places), 1)]] = 0
-    return tuple(named.shapes), named.covariance * np.outer(counted, counted)
+    return Uncertainty(named.shapes, named.covariance * np.outer(counted, counted))
 
 
 def split_by_price(name: str, values: Any) -> dict[str, np.ndarray]:
@@ -69,13 +69,12 @@ def split_by_price(name: str, values: Any) -> dict[str, np.ndarray]:
     return dict(zip(PRICES, rows, strict=True))
 
 
-def greek_unit(name: str, currency: str = "EUR") -> str:
-    """What a Greek is per, such as "per EUR/MWh"."""
+def greek_unit(name: str) -> str:
     table, _, last = name.removeprefix("model.").partition(".")
     if table in ("spot", "displacement", "price_cap"):
-        return f"per {currency}/{'t' if last == 'carbon' else 'MWh'}"
+        return "{money}/t" if last == "carbon" else "{money}/MWh"
     if table in ("equilibrium", "changes", "seasonal", "weekday_effects", "residual_cap"):
-        return "per unit of log price"
+        return "unit of log price"
     if last in ("omega", "variance", "variance_cap", "constant", "covariance"):
-        return "per unit of daily variance"
-    return "per unit"
+        return "unit of daily variance"
+    return "unit"

@@ -1,21 +1,53 @@
-"""The battery study: the best schedule on history, or a value on the merit-order model."""
+"""The battery study: what storage earns on known or simulated prices."""
 
-from jaxval.markets.merit_order._fit import fit_merit_order
-from jaxval.studies.battery._case import BatteryCase
-from jaxval.studies.battery._history import measure_grid, on_history
-from jaxval.studies.battery._presentation import present
-from jaxval.studies.battery._result import BatteryResult
-from jaxval.studies.battery._simulation import figures_of, simulate_case
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from jaxval.cases._assets import AssetCase, AssetResult, of_market, sole_figures
+from jaxval.cases._battery import BatterySection
+from jaxval.studies.battery._presentation import present_battery
+from jaxval.valuation._chain import Valuation
+from jaxval.valuation._gammas import Gammas
+from jaxval.valuation._settings import BatteryMethod, ValuationSection
+from jaxval.valuation.positions._battery import BatteryFigures
+
+
+class BatteryValuationSection(BatteryMethod, ValuationSection):
+    """How the battery is valued. On history only the rates, `greeks` and `charge_step_mwh` apply."""
+
+    fit_paths: Annotated[int, Field(ge=32)] = 512
+    """The separate paths that the policy is fitted on."""
+
+
+class BatteryCase(AssetCase):
+    """A battery on known or simulated day-ahead prices. History keeps its own step, such as quarter-hours."""
+
+    battery: BatterySection
+    valuation: BatteryValuationSection = Field(default_factory=BatteryValuationSection)
+
+    def build(self) -> dict[str, Any]:
+        return {"battery": self.battery.build()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class BatteryResult(AssetResult, BatteryFigures):
+    pass
+
 
 CASE = BatteryCase
 
 
 def run(case: BatteryCase) -> BatteryResult:
-    if case.model.kind == "history":
-        figures, schedule = on_history(case)
-        return BatteryResult(model=case.model, presentation=present(case, figures, schedule), **vars(figures))
-    fit = fit_merit_order(case.data, case.model)
-    found = simulate_case(case, fit, case.valuation.greeks)
-    measure_grid(case.battery, found.grid, fit.history["price"])
-    figures = figures_of(found, fit)
-    return BatteryResult(model=fit.model, presentation=present(case, figures, found.schedule, found), **vars(figures))
+    valuation = case.value()
+    return result_of(valuation, case.currency, case.gammas(valuation))
+
+
+def result_of(valuation: Valuation, money: str, gammas: Gammas | None = None) -> BatteryResult:
+    figures, history = sole_figures(valuation, gammas), valuation.market.inputs.history
+    if valuation.anchoring and history is not None and history.index.tz is not None:
+        valuation.positions[0].position.measure_grid(history["power"])  # type: ignore[attr-defined]
+    return BatteryResult(
+        presentation=present_battery(valuation, figures, money), **of_market(valuation), **vars(figures)
+    )

@@ -9,8 +9,9 @@ from jaxval.cases._case import Case
 from jaxval.cases._power_curve import PowerCurveSection
 from jaxval.data._spec import Day, SeriesSpec
 from jaxval.distributions._copula_families import Family
+from jaxval.markets._data import MarketData
 from jaxval.markets.merit_order._sites import MonthlyCopulas, Technology
-from jaxval.markets.merit_order._tables import MeritOrderData, MeritOrderSection, Penetration
+from jaxval.markets.merit_order._tables import MeritOrderSection, Penetration
 from jaxval.valuation._settings import SamplingSection
 
 _MAX_SITES = 200
@@ -127,7 +128,7 @@ class ValuationSection(SamplingSection):
 
 
 class MarketValueCase(Case):
-    data: MeritOrderData
+    data: MarketData
     """The market in the period that is valued. Without `wind`, the fleet of `[weather]` stands in."""
     sites: Annotated[dict[str, SiteSection], Field(min_length=1, max_length=_MAX_SITES)]
     """The sites to compare, by name."""
@@ -135,3 +136,5 @@ class MarketValueCase(Case):
     """Further weather years. Without them, the only weather is that of `[data]`."""
     model: ModelSection = Field(default_factory=ModelSection)
     valuation: ValuationSection = Field(default_factory=ValuationSection)
+
+    shares_markets = True

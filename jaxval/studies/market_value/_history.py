@@ -9,8 +9,8 @@ import pandas as pd
 from jaxval._errors import InputError, warn
 from jaxval._limits import MAX_YEARS
 from jaxval.data.times._clock import midnight
+from jaxval.markets._data import load_hourly
 from jaxval.markets._delivery_days import whole_days
-from jaxval.markets._history import load_market
 from jaxval.studies.market_value._case import MarketValueCase, WeatherSection
 from jaxval.studies.market_value._wind import Record, read_output, read_record
 
@@ -52,7 +52,7 @@ def read_history(case: MarketValueCase) -> History:
     needed = list(sites.values())
     if stand_in := fleets["wind"] if fleets and data.wind is None else []:
         data, needed = data.model_copy(update={"wind": 0.0}), needed + stand_in
-    market = _shared_days(load_market(data), needed, case)
+    market = _shared_days(load_hourly(data).rename(columns={"power": "price"}), needed, case)
     if stand_in:
         market["wind"] = _total(stand_in, market.index)
 

@@ -1,24 +1,50 @@
 """The ppa study: a contract settled on history, or valued on joint simulations of price and output."""
 
-from jaxval.markets._history import load_market
-from jaxval.studies.ppa._case import PpaCase
-from jaxval.studies.ppa._history import on_history, output_series
-from jaxval.studies.ppa._market import JointFit
-from jaxval.studies.ppa._presentation import present
-from jaxval.studies.ppa._result import PpaResult, exported
-from jaxval.studies.ppa._simulation import figures_of, simulate_case
+from dataclasses import dataclass
+from typing import Any, Self
+
+from pydantic import model_validator
+
+from jaxval.cases._assets import AssetCase, AssetResult, SiteData, of_market, sole_figures
+from jaxval.cases._contract import ContractSection
+from jaxval.studies.ppa._presentation import present_contract
+from jaxval.valuation._chain import Valuation
+from jaxval.valuation._gammas import Gammas
+from jaxval.valuation.positions._contract import ContractFigures
+
+
+class PpaCase(AssetCase):
+    """A power purchase agreement on known or simulated prices and output."""
+
+    data: SiteData | None = None
+    contract: ContractSection
+
+    @model_validator(mode="after")
+    def _check_output(self) -> Self:
+        if not self.sites and self.contract.kind != "baseload":
+            raise ValueError(f"data.output: a {self.contract.kind} contract settles on the plant's output. Add it.")
+        return self
+
+    def build(self) -> dict[str, Any]:
+        return {"contract": self.contract.build()}
+
+    def filled(self) -> Self:
+        return self.model_copy(update={"contract": self.contract.filled()})
+
+
+@dataclass(frozen=True, kw_only=True)
+class PpaResult(AssetResult, ContractFigures):
+    pass
+
 
 CASE = PpaCase
 
 
 def run(case: PpaCase) -> PpaResult:
-    if case.model.kind == "history":
-        figures, settlement = on_history(case)
-        return PpaResult(model=case.model, presentation=present(case, figures, settlement), **vars(figures))
-    history = load_market(case.data, output_series(case))
-    if "output" in history:
-        history = history.assign(output=exported(history["output"]))
-    fit = JointFit.of(history, case.model)
-    found = simulate_case(case, fit, case.valuation.greeks)
-    figures = figures_of(case, fit, found)
-    return PpaResult(model=fit.model, presentation=present(case, figures, found), **vars(figures))
+    valuation = case.value()
+    return result_of(valuation, case.currency, case.gammas(valuation))
+
+
+def result_of(valuation: Valuation, money: str, gammas: Gammas | None = None) -> PpaResult:
+    figures = sole_figures(valuation, gammas)
+    return PpaResult(presentation=present_contract(valuation, figures, money), **of_market(valuation), **vars(figures))

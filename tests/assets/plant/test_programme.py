@@ -5,12 +5,12 @@ import itertools
 
 import numpy as np
 import pytest
+from assets.plant.known_prices import best_hours
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxval
 from jaxval import Plant, Start
-from jaxval.studies.gas_plant._history import best_hours
 
 HOURS = 10
 TIERS = [Start(0, 1, 30, 200), Start(3, 2, 80, 500)]

@@ -95,13 +95,13 @@ def test_an_open_case_finds_the_true_model_and_says_why(chosen):
 def test_a_fitted_model_given_back_fits_nothing_and_is_the_same(chosen):
     for prices in (None, HISTORY):
         again = resolved(plain(chosen.model), prices, chosen.process.start)
-        assert again.diagnostics.fit is None and again.covariance is None
+        assert again.diagnostics.fit is None and not again.uncertainty.shapes
         assert eqx.tree_equal(again.process, chosen.process)
 
 
 def test_the_covariance_lines_up_with_the_greeks(chosen):
     slopes = {name: Estimate(np.ones_like(leaf)) for name, leaf in market_parameters(chosen.process).items()}
-    (names, covariance), greeks = chosen.covariance, name_greeks(slopes)
+    names, covariance, greeks = list(chosen.uncertainty.shapes), chosen.uncertainty.covariance, name_greeks(slopes)
     sizes = [np.size(greeks[name].mean) for name in names]
     errors = dict(zip(names, np.split(np.sqrt(np.diag(covariance)), np.cumsum(sizes)[:-1]), strict=True))
     assert sum(sizes) == len(covariance) and np.linalg.eigvalsh(covariance)[0] > -1e-12
@@ -173,7 +173,7 @@ def test_any_subset_may_be_given():
     assert (model.beta, model.volatility.alpha, model.volatility.variance_cap) == (MEAN["beta"], [0.1] * 3, 0.5)
     assert (model.spot.gas, model.spot.power) == (3.0, HISTORY["power"].iloc[-1])
     assert model.changes[0][1] == 0 != model.changes[0][0]
-    assert "model.beta" not in market.covariance[0] and "model.equilibrium" in market.covariance[0]
+    assert "model.beta" not in market.uncertainty.shapes and "model.equilibrium" in market.uncertainty.shapes
 
 
 @pytest.mark.parametrize("rank", [0, 2, 3])

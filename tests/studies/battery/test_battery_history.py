@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from markets.hourly_market import bump, quietly
 from scipy.optimize import Bounds, LinearConstraint, milp
 
+import jaxval
 from jaxval._errors import InputError, collect_warnings
-from jaxval.assets.battery._charge_grid import ChargeGrid
-from jaxval.studies.battery._case import BatterySection
-from jaxval.studies.battery._history import measure_grid
+from jaxval.valuation._settings import Settings
+from jaxval.valuation.positions._kinds import position_of
 
 BATTERY = {"power_mw": 10, "energy_mwh": 20, "round_trip_efficiency": 0.9, "cycle_cost": 4.0}
 EVERY_LIMIT = {"charge_mw": 5, "round_trip_efficiency": 0.8, "max_cycles_per_day": 0.9}
@@ -79,19 +79,21 @@ def test_a_grid_that_does_not_fit_loses_no_more_than_it_says():
 
 
 def test_the_cost_of_a_coarse_grid_is_measured():
-    spec, given = BatterySection(**BATTERY), case(prices())
+    given, market = case(prices()), jaxval.fit_market({"price": prices()}, "history")
     with collect_warnings() as warnings:
-        measure_grid(spec, ChargeGrid.of(spec.limits(1, 25), 5.0), prices())
+        position_of(jaxval.Battery(**BATTERY), "battery", market, Settings(charge_step_mwh=5)).measure_grid(prices())
     # Steps of 5 MWh leave a battery that stores 5 MWh an hour.
     lost = 1 - optimum(case(prices(), charge_mw=5 / 0.9)) / optimum(given)
-    assert f"cost {lost:.1%} of the value" in warnings[0]
+    assert f"cost {lost:.1%} of the value" in warnings[-1]
 
 
 def test_greeks_match_bumps():
     given = case(prices(), 0.1)
     greeks = quietly(given, {"valuation.greeks": True}).greeks
     bumps = {"battery.cycle_cost": 4.0, "valuation.rate": 0.1}
-    assert greeks.keys() == bumps.keys()
+    assert greeks.keys() == {*bumps, "data.price"}
+    up, down = (quietly(case(prices() + move, 0.1)).value.mean for move in (1e-5, -1e-5))
+    assert greeks["data.price"].mean == pytest.approx((up - down) / 2e-5, rel=1e-5)
     for key, at in bumps.items():
         assert greeks[key].mean == pytest.approx(bump(given, key, at, 1e-5), rel=1e-5)
 
@@ -106,7 +108,8 @@ def test_greeks_match_bumps():
         ({"valuation.charge_step_mwh": 15}, "more than the battery can move"),
         ({"valuation.charge_step_mwh": 1e-5}, "too fine"),
         ({"forwards.power": {"2024": 50}}, "needs a price model"),
-        ({"model.kind": "vecm"}, '"history" or "merit-order"'),
+        ({"model.kind": "garch"}, "'history', 'merit-order'"),
+        ({"model.kind": "vecm"}, "data.gas"),
         ({"model.kind": "merit-order"}, "data.demand"),
         ({"data.price": pd.Series(50.0, pd.date_range("2024-01-01", periods=9))}, "not daily ones"),
     ],

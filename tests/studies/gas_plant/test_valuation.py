@@ -6,18 +6,19 @@ import tomllib
 import jax
 import numpy as np
 import pytest
+from assets.plant.known_prices import best_hours
 
 import jaxval
 from jaxval._keys import value_at, with_setting
 from jaxval._schema import validate
 from jaxval.assets.plant._profiles import ProfileDispatch
 from jaxval.cases._examples import examples
-from jaxval.processes._with_previous import WithPrevious
-from jaxval.studies.gas_plant._case import GasPlantCase
-from jaxval.studies.gas_plant._history import best_hours
-from jaxval.studies.gas_plant._operation import daily_energy
-from jaxval.studies.gas_plant._prices import price_model
-from jaxval.studies.gas_plant._valuation import Method, fit_plant
+from jaxval.engine._forward import Model
+from jaxval.engine._value import value_policy
+from jaxval.studies.gas_plant._study import GasPlantCase
+from jaxval.valuation._chain import fit_policies
+from jaxval.valuation.positions._kinds import position_of
+from jaxval.valuation.positions._plant_operation import daily_energy
 
 DAYS, PATHS = 40, 16_384
 SETTINGS = {
@@ -52,11 +53,28 @@ def result(table):
     return jaxval.run(table)
 
 
-def fitted_plant(table, information="day-ahead"):
+@dataclasses.dataclass(frozen=True)
+class FittedPlant:
+    model: Model
+    operation: object
+    sample: object
+
+    def value(self, sampling, **options):
+        return value_policy(self.model, self.operation.policy, sampling, **options)
+
+
+def on_its_market(table):
     case = validate(GasPlantCase, table)
-    process, settings = price_model(case).process, case.valuation
-    method = Method(information, fit_paths=settings.fit_paths)
-    return fit_plant(process, case.plant.build(), np.full(DAYS, 24), settings.rate, settings.sampling, method)
+    market = case.market()
+    return position_of(case.plant.build(), "plant", market, case.settings), market
+
+
+def fitted_plant(table, information="day-ahead"):
+    position, market = on_its_market(with_setting(table, "valuation.information", information))
+    (operation,), sample = fit_policies([position], market.anchor(position.settings.sampling))
+    return FittedPlant(
+        Model(position.view.process(market.process), operation.asset), operation, position.view.paths(sample)
+    )
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +87,7 @@ def sampling(**options):
 
 
 def test_the_values_are_in_order_and_the_bounds_are_tight(result, fitted):
-    assert isinstance(fitted.operation.dispatch, ProfileDispatch)
+    assert isinstance(fitted.operation.asset, ProfileDispatch)
     assert 0 <= result.intrinsic.mean < result.value.mean < result.upper_bound.mean < result.perfect_foresight.mean
     assert result.upper_bound.mean < 1.005 * result.value.mean
     spread = result.distribution
@@ -78,8 +96,8 @@ def test_the_values_are_in_order_and_the_bounds_are_tight(result, fitted):
 
 
 def test_perfect_foresight_and_intrinsic_match_the_programme_run_path_by_path(result, fitted):
-    plant, days = fitted.operation.dispatch.plant, np.repeat(np.arange(1, DAYS + 1), 24)
-    paths = jax.tree.map(np.asarray, jaxval.simulate(fitted.model.process.process, DAYS, PATHS, seed=1))
+    plant, days = fitted.operation.asset.plant, np.repeat(np.arange(1, DAYS + 1), 24)
+    paths = jax.tree.map(np.asarray, jaxval.simulate(fitted.model.process.process.process, DAYS, PATHS, seed=1))
 
     def best(prices):
         hourly = {name: np.repeat(price, 24).astype(float) for name, price in prices.items()}
@@ -117,7 +135,7 @@ def test_a_plant_that_always_runs_puts_each_hour_in_its_own_month(table):
 
 
 def test_the_caps_are_counted_and_announced(result, fitted):
-    power = np.asarray(jaxval.simulate(fitted.model.process.process, DAYS, PATHS, seed=1)["power"])
+    power = np.asarray(jaxval.simulate(fitted.model.process.process.process, DAYS, PATHS, seed=1)["power"])
     assert power.max() == pytest.approx(75)
     assert result.caps.price["power"].mean == pytest.approx((power > 74.999).mean(), rel=0.01)
     assert any("variance cap binds for gas" in sentence for sentence in result.warnings)
@@ -128,9 +146,9 @@ def test_every_greek_matches_a_bump(result, table, fitted):
     random, inputs = np.random.default_rng(0), table | {"model": result.to_dict()["model"]}
 
     def value_with(key, setting):
-        case = validate(GasPlantCase, with_setting(inputs, key, setting.tolist()))
-        dispatch = dataclasses.replace(fitted.model.asset, plant=case.plant.build(), rate=case.valuation.rate)
-        model = fitted.model._replace(process=WithPrevious(price_model(case).process), asset=dispatch)
+        position, market = on_its_market(with_setting(inputs, key, setting.tolist()))
+        dispatch = dataclasses.replace(fitted.model.asset, plant=position.asset, discounting=position.discounting)
+        model = Model(position.view.process(market.process), dispatch)
         return dataclasses.replace(fitted, model=model).value(sampling())
 
     assert len(result.greeks) > 35

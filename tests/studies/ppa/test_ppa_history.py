@@ -45,6 +45,9 @@ def test_every_greek_matches_a_bump(contract):
     given = case({"share": None if "volume_mw" in contract else 0.5} | contract, "seller", rate=0.3, greeks=True)
     greeks = quietly(given).greeks
     assert {f"contract.{key}" for key, term in contract.items() if type(term) in (int, float)} < set(greeks)
+    # A price of exactly zero is in the data, where the clause on negative hours makes the value jump.
+    up, further = (quietly(given, {"data.price": DATA["price"] + move}).value.mean for move in (1e-4, 2e-4))
+    assert greeks.pop("data.price").mean == pytest.approx((further - up) / 1e-4, rel=1e-6)
     for key, greek in greeks.items():
         table, name = key.split(".")
         assert greek.mean == pytest.approx(bump(given, key, given[table][name], 1e-4), rel=1e-6), key

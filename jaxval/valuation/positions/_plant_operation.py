@@ -1,14 +1,13 @@
 """How the plant is run: a policy on the hourly table and, where it loses next to nothing, on a table of profiles."""
 
 import dataclasses
-from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxval._fusion import run_compiled
 from jaxval._precision import to_numpy, to_working, working_in
+from jaxval._programs import run_compiled
 from jaxval.assets.plant._dispatch import Dispatch
 from jaxval.assets.plant._profiles import ProfileDispatch, choose_profiles, count_profiles
 from jaxval.engine._basis import Basis
@@ -16,6 +15,7 @@ from jaxval.engine._bounds import Relaxation
 from jaxval.engine._policy import Policy, Schedule, follow
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._value import train
+from jaxval.valuation._position import Operation
 
 # The hourly programme is slow, so on daily prices it sees only this many of the paths.
 PILOT_PATHS = 512
@@ -23,14 +23,6 @@ _STRESSED_PATHS = 8
 # Tables to try, as (states, profiles), and the share of the hourly policy's value that one may lose.
 _TABLE_SIZES = ((6, 20), (16, 64))
 _TOLERATED_LOSS = 1e-3
-
-
-@dataclass(frozen=True)
-class Operation:
-    dispatch: Dispatch
-    policy: Policy
-    # The hourly table, on which the bounds are taken.
-    relaxation: Relaxation
 
 
 def fit_operation(hourly: Dispatch, observations: Any, sampling: Sampling, basis: Basis) -> Operation:
@@ -63,7 +55,7 @@ def schedule_on(dispatch: Dispatch, policy: Policy, observations: Any, sampling:
 
 def daily_energy(operation: Operation, observations: Any, sampling: Sampling) -> np.ndarray:
     """The MWh that the policy produces, with the axes (day, path)."""
-    dispatch = operation.dispatch
+    dispatch: Any = operation.asset
     report = schedule_on(dispatch, operation.policy, observations, sampling).report
     energy = np.zeros((dispatch.steps + 1, observations[1]["power"].shape[-1]))
     for half, days in enumerate(dispatch.halves()):

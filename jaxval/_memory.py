@@ -1,0 +1,79 @@
+"""Work that scenarios, gammas and a market's variants share, recognised by the content of its inputs."""
+
+import dataclasses
+import datetime
+import hashlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+import pandas as pd
+from pydantic import BaseModel
+
+from jaxval._errors import collect_warnings, warn
+
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
+# By fingerprint: the inputs, kept so that no `id` is used again; the answer; and the warnings that came with it.
+Memory = dict[bytes, tuple[Any, Any, list[str]]]
+
+_LITERAL = (type(None), bool, int, float, str, bytes, np.generic, datetime.date, datetime.tzinfo, pd.Period, Path)
+_memory: ContextVar[Memory | None] = ContextVar("memory", default=None)
+
+
+@contextmanager
+def remembering(memory: Memory | None = None) -> Iterator[Memory]:
+    """Within this, `recall` does each piece of work once. By default it shares any memory that is already open."""
+    memory = next((kept for kept in (memory, _memory.get()) if kept is not None), {})
+    token = _memory.set(memory)
+    try:
+        yield memory
+    finally:
+        _memory.reset(token)
+
+
+def recall(inputs: Any, work: Callable[[], Answer]) -> Answer:
+    """`work()`, which must depend on `inputs` alone, and whose answer nobody may change."""
+    if (memory := _memory.get()) is None:
+        return work()
+    digest = hashlib.sha256()
+    for part in _parts(inputs):
+        digest.update(len(part).to_bytes(8) + part)
+    if (key := digest.digest()) not in memory:
+        with collect_warnings() as warnings:
+            memory[key] = inputs, work(), warnings
+    for sentence in memory[key][2]:
+        warn(sentence)
+    return memory[key][1]
+
+
+def once(function: Callable[Arguments, Answer], *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Answer:
+    """`function(*arguments, **keywords)`, recalled if it has been worked out before."""
+    return recall((function, arguments, keywords), lambda: function(*arguments, **keywords))
+
+
+def _parts(item: Any) -> Iterator[bytes]:
+    yield str(id(type(item))).encode()
+    inner: Any = ()
+    if isinstance(item, _LITERAL):
+        yield repr(item).encode()
+    elif isinstance(item, pd.Index):
+        inner = (str(item.dtype), pd.util.hash_pandas_object(item).to_numpy())
+    elif isinstance(item, pd.Series | pd.DataFrame):
+        inner = (*item.axes, item.to_numpy())
+    elif hasattr(item, "__array__") and (array := np.asarray(item)).dtype != object:
+        yield from (f"{array.dtype}{array.shape}".encode(), array.tobytes())
+    elif isinstance(item, Mapping | BaseModel):
+        inner = list(dict(item).items())
+    elif isinstance(item, list | tuple):
+        inner = item
+    elif dataclasses.is_dataclass(item) and not isinstance(item, type):
+        inner = [getattr(item, field.name) for field in dataclasses.fields(item)]
+    else:
+        yield str(id(item)).encode()
+    yield str(len(inner)).encode()
+    for part in inner:
+        yield from _parts(part)

@@ -1,0 +1,81 @@
+"""A gas plant's table."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from jaxval._schema import NonNegative, Positive, Section
+from jaxval.assets.plant._plant import Plant, Start
+
+
+def _share(efficiency: float) -> float:
+    if not 0 < efficiency <= 1:
+        example = f"{efficiency / 100:g} for {efficiency:g}%" if 1 < efficiency <= 100 else "0.45 for 45%"
+        raise ValueError(
+            f"an efficiency is a share above 0 and at most 1, but this is {efficiency:g}. Write {example}."
+        )
+    return efficiency
+
+
+Efficiency = Annotated[float, AfterValidator(_share)]
+Hours = Annotated[int, Field(ge=0, le=720)]
+
+
+class EfficiencySection(Section):
+    """MWh of power per MWh of gas. Between the two loads, the gas burnt is linear in output."""
+
+    at_min: Efficiency
+    """At minimum load."""
+    at_max: Efficiency
+    """At maximum load."""
+
+
+class StartSection(Section):
+    """A kind of start: hot, warm or cold."""
+
+    after_hours: Hours = 0
+    """It applies once the plant has been idle for this many hours."""
+    hours: Hours = 0
+    """How long it takes, without output."""
+    fuel_mwh: NonNegative = 0.0
+    """The gas that it burns, spread evenly over its hours."""
+    cost: NonNegative = 0.0
+    """Money paid in its first hour."""
+
+
+class PlantSection(Section):
+    """The plant. It begins idle and cold, and owes nothing at the horizon."""
+
+    min_mw: NonNegative
+    """The least output while running."""
+    max_mw: Positive
+    """The most output."""
+    efficiency: Efficiency | EfficiencySection
+    """MWh of power per MWh of gas: one share, or one at each end of the load range."""
+    carbon_intensity: Annotated[float, Field(ge=0, le=2)] = 0.2
+    """Tonnes of CO2 per MWh of gas."""
+    variable_cost: float = 0.0
+    """Per MWh of power."""
+    min_up_hours: Hours = 1
+    """The shortest run."""
+    min_down_hours: Hours = 1
+    """The shortest time without output, the hours of the start included."""
+    ramp_mw_per_hour: Positive | None = None
+    """The most that output changes in an hour. A run begins and ends at no more than this or `min_mw`."""
+    starts: Annotated[list[StartSection], Field(max_length=10)] = Field(default_factory=lambda: [StartSection()])
+    """From hot to cold. By default a start is free and takes no time."""
+    table: Literal["usual", "ladder"] = "usual"
+    """"ladder" builds the thesis's temperature ladder, with its ramping hour, from `starts`."""
+
+    @model_validator(mode="after")
+    def _check_plant(self) -> Self:
+        self.build()
+        return self
+
+    def build(self) -> Plant:
+        keys: dict[str, Any] = self.keys_of(PlantSection) | {
+            "starts": [Start(**dict(start)) for start in self.starts] or [Start()]
+        }
+        if isinstance(self.efficiency, EfficiencySection):
+            keys["efficiency"] = [self.efficiency.at_min, self.efficiency.at_max]
+        return Plant(**keys)

@@ -1,0 +1,59 @@
+"""History as a market: every price is known in advance."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from jaxval._errors import InputError
+from jaxval._schema import Section
+from jaxval.markets._delivery_days import DeliveryDays
+from jaxval.markets._market import Market, MarketInputs
+from jaxval.processes._recorded import Recorded
+
+
+class HistorySection(Section):
+    """No model: the prices in `[data]`, as they were."""
+
+    kind: Literal["history"] = "history"
+    """Known prices."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class KnownMarket(Market):
+    # Each series with the axes (day, slot). A slot is the data's own step, and days at either end may be partial.
+    prices: dict[str, np.ndarray]
+
+    @classmethod
+    def fit(cls, inputs: MarketInputs) -> Self:
+        asked = {"forwards": inputs.forwards, "valuation.start": inputs.start, "valuation.days": inputs.days}
+        for key in filter(asked.get, asked):
+            raise needs_a_model(key)
+        if (history := inputs.history) is None:
+            raise InputError('data: model.kind = "history" needs a [data] table with the prices. Add one.')
+        if len(history) < 2 and history.index.tz is not None:
+            raise InputError("data: there is only one price. Give more data.")
+        calendar = DeliveryDays(history.index)
+        prices = {name: calendar.padded(series.to_numpy(float)) for name, series in history.items()}
+        first, last = (f"{day:%Y-%m-%d}" for day in calendar.dates[[0, -1]])
+        return cls(
+            model=inputs.model,
+            process=Recorded.of({name: series[..., None] for name, series in prices.items()}),
+            calendar=calendar,
+            inputs=inputs,
+            prices=prices,
+            assumptions=[f"Every price from {first} to {last} is known in advance, so no operator earns more."],
+        )
+
+    def pick_parameters(self, process: Any) -> dict[str, Any]:
+        return {}
+
+    def greek_unit(self, key: str) -> str:
+        return "{money}/t" if key.endswith("carbon") else "{money}/MWh"
+
+
+def needs_a_model(key: str) -> InputError:
+    return InputError(
+        f"{key}: this needs a price model, but known prices are valued from data.from to data.to. "
+        'Remove it, or set model.kind, for instance to "structural".'
+    )

@@ -1,0 +1,48 @@
+"""The best schedule on prices that are known, in float64: the value on history, and the intrinsic value."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxval._precision import to_numpy, to_working, working_in
+from jaxval._programs import run_compiled
+from jaxval._progress import report_progress
+from jaxval.engine._asset import Asset
+from jaxval.engine._policy import Schedule, best_schedule
+from jaxval.engine._selection import Selection, select
+from jaxval.valuation._position import Position
+from jaxval.valuation._view import Observed, View
+
+
+class Best(NamedTuple):
+    # Both have a last axis of one path.
+    prices: Observed
+    schedule: Schedule
+    # The value's slopes to each price, with the axes (day, ...), and to the asset's parameters.
+    exposures: dict[str, np.ndarray]
+    greeks: dict[str, np.ndarray]
+
+    @property
+    def value(self) -> float:
+        return float(np.sum(self.schedule.cash))
+
+
+def best_on(position: Position, prices: Observed, greeks: bool = False) -> Best:
+    """`prices` are by the market's names, with the axes (day, ...)."""
+    report_progress("Finding the best schedule")
+    asset, view = position.exact(), position.view
+    path = {name: jax.tree.map(lambda days: days[..., None], prices[name]) for _, name in view.names}
+    selection = select(asset, greeks and position.pick_parameters)
+    with working_in("float64"):
+        (slopes, exposures), schedule = to_numpy(run_compiled(_best, *to_working((asset, path)), view, selection))
+    return Best(path, schedule, jax.tree.map(lambda days: days[..., 0], exposures), slopes)
+
+
+def _best(asset: Asset, prices: Observed, view: View, selection: Selection) -> tuple[Any, Schedule]:
+    def present_value(parameters: dict[str, jax.Array], prices: Observed) -> tuple[jax.Array, Schedule]:
+        schedule = best_schedule(selection.put(asset, parameters), view.pick(prices))
+        return jnp.sum(schedule.cash), schedule
+
+    return jax.grad(present_value, argnums=(0, 1), has_aux=True)(selection.pick(asset), prices)

@@ -1,0 +1,226 @@
+"""Assets on a market, from quotes to policy, value, Greeks, hedge and bounds."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxval._errors import InputError
+from jaxval._estimate import Estimate, linearised
+from jaxval._memory import recall
+from jaxval.assets._passive import Forwards, no_decisions
+from jaxval.engine._bounds import Bounds, measure_gaps
+from jaxval.engine._controls import fit_bets
+from jaxval.engine._forward import Model
+from jaxval.engine._selection import select
+from jaxval.engine._value import training_paths, training_shocks
+from jaxval.markets._data import COMMODITIES
+from jaxval.markets._delivery_days import periods_of
+from jaxval.markets._known import KnownMarket
+from jaxval.markets._market import Market
+from jaxval.markets._own import SuppliedMarket
+from jaxval.markets.forwards._anchoring import Anchoring, forward_quantities
+from jaxval.processes._process import Process
+from jaxval.processes._recorded import Recorded
+from jaxval.valuation._best import Best, best_on
+from jaxval.valuation._figures import Figures
+from jaxval.valuation._outcome import Outcome, above, figures_of
+from jaxval.valuation._position import Operation, Position, Training
+from jaxval.valuation._settings import Settings
+from jaxval.valuation._simulation import Accounts, Benchmark, Holding, Simulated, simulate_holdings
+from jaxval.valuation._view import Observed, View
+from jaxval.valuation.positions._kinds import position_of
+
+# Only the state that a day ends in hangs on tomorrow, so a few draws of it make a tight bound.
+_NESTED_DRAWS = 8
+_SHOWN_PATHS = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Valued:
+    """One position, with all that its study needs to show it."""
+
+    position: Position
+    outcome: Outcome
+    # The best schedule on known or expected prices.
+    best: Best
+    operation: Operation | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Valuation:
+    """Positions on one market. History has no anchoring and no sample."""
+
+    market: Market
+    settings: Settings
+    positions: list[Valued]
+    anchoring: Anchoring | None = None
+    # Some of the paths that policies were fitted on, with the axes (day, ..., path).
+    sample: Observed | None = None
+    monitored: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def figures(self, valued: Valued | None = None) -> Figures:
+        """Those of one position or, with none, of their total."""
+        outcome = valued.outcome if valued else self.total
+        figures = figures_of(outcome, self.market, self.anchoring, self.settings, valued and valued.position)
+        return dataclasses.replace(figures, **self.monitored)
+
+    @functools.cached_property
+    def total(self) -> Outcome:
+        return Outcome.total([valued.outcome for valued in self.positions])
+
+
+def value_assets(
+    market: Market, assets: Mapping[str, Any], settings: Settings, price_key: str = "data.price"
+) -> Valuation:
+    """`assets` are by their tables in the case. On history, `price_key` names the Greek to the price of power."""
+    if market.inputs.forwards and settings.control_variates:
+        raise InputError("valuation.control_variates: the forward curve already acts as one. Switch it off.")
+    if isinstance(market, KnownMarket):
+        positions = [position_of(asset, key, market, settings) for key, asset in assets.items()]
+        return Valuation(market, settings, [_on_history(position, market, price_key) for position in positions])
+    supplied, sampling = None, settings.sampling
+    if isinstance(market, SuppliedMarket):
+        supplied, market, sampling = market.split(settings.fit_paths, sampling)
+        settings = settings.model_copy(update={"paths": sampling.paths, "fit_paths": supplied.paths})
+    positions = [position_of(asset, key, market, settings) for key, asset in assets.items()]
+    anchoring = market.anchor(sampling)
+    operations, sample = fit_policies(positions, anchoring, supplied)
+    best = [best_on(position, anchoring.expected) for position in positions]
+    holdings = [_holding(*each, market, anchoring) for each in zip(positions, operations, best, strict=True)]
+    accounts = _accounts(positions[0])
+    simulated = simulate_holdings(anchoring.process, holdings, sampling, "Valuing", accounts, market.monitor)
+    outcomes = [_outcome(*each) for each in zip(positions, simulated, best, strict=True)]
+    if anchoring.curves:
+        outcomes = _hedged(outcomes, market, anchoring, settings)
+    valued = [
+        Valued(position, _bounded(outcome, position, operation, anchoring, supplied is not None), schedule, operation)
+        for position, outcome, schedule, operation in zip(positions, outcomes, best, operations, strict=True)
+    ]
+    monitored = market.monitored(simulated[0].means["monitor"]) if market.monitor else {}
+    return Valuation(market, settings, valued, anchoring, sample, monitored)
+
+
+def _accounts(position: Position) -> Accounts:
+    months, years = (periods_of(position.calendar.dates, length)[1] for length in "MY")
+    return Accounts(months, years, 1 / position.discounting.known_factors())
+
+
+def _on_history(position: Position, market: KnownMarket, price_key: str) -> Valued:
+    best, accounts = best_on(position, market.prices, position.settings.greeks), _accounts(position)
+    daily = {name: days[:, 0] for name, days in ({"cash": best.schedule.cash} | best.schedule.report).items()}
+    daily = {"cash_flow": daily["cash"] * accounts.growth} | daily
+    years, value = np.vstack([accounts.years, np.ones_like(accounts.growth)]), Estimate(best.value)
+    keys = {name: price_key if name == "power" else f"data.{name}" for name in best.exposures if name in COMMODITIES}
+    slopes = best.greeks | {key: best.exposures[name].sum() for name, key in keys.items()}
+    outcome = Outcome(
+        value=value,
+        intrinsic=value,
+        perfect_foresight=value,
+        greeks=position.name_greeks({key: Estimate(x) for key, x in slopes.items()}) if best.greeks else {},
+        months={name: Estimate(accounts.months @ days) for name, days in daily.items()},
+        years={name: Estimate(years @ days) for name, days in daily.items()},
+    )
+    return Valued(position, outcome, best)
+
+
+def fit_policies(
+    positions: list[Position], anchoring: Anchoring, supplied: Recorded | None = None
+) -> tuple[list[Operation], Observed | None]:
+    """Each position's operation, and a few of the paths that they were fitted on."""
+    process: Process = anchoring.process
+    if supplied is not None:
+        process = eqx.tree_at(lambda moved: anchoring.original(moved).process, process, supplied)
+    most, sampling = max(position.fit_paths for position in positions), anchoring.sampling
+    drawn = functools.cache(lambda: training_paths(process, anchoring.steps, most, sampling))
+
+    def first(count: int) -> Observed:
+        return jax.tree.map(lambda paths: paths[..., :count].copy() if count < most else paths, drawn())
+
+    def operate(position: Position) -> Operation:
+        observations = position.view.paths(first(position.fit_paths)) if position.fit_paths else None
+        shocks = functools.partial(training_shocks, process, anchoring.steps, position.fit_paths, sampling)
+        return position.operate(Training(observations, sampling, shocks, lambda: anchoring.expected))
+
+    operations = [recall((position, process), functools.partial(operate, position)) for position in positions]
+    return operations, recall((process, sampling, most), lambda: first(_SHOWN_PATHS)) if most else None
+
+
+def _holding(position: Position, operation: Operation, best: Best, market: Market, anchoring: Anchoring) -> Holding:
+    view, settings = position.view, position.settings
+    model = Model(view.process(anchoring.process), operation.asset)
+
+    def pick(numbered: Model) -> dict[str, Any]:
+        prices = anchoring.greeks(view.market(numbered.process), market.pick_parameters if settings.greeks else None)
+        return prices | (position.pick_parameters(numbered.asset) if settings.greeks else {})
+
+    exposures = anchoring.unquoted(best.exposures)
+    averaged, expected = anchoring.averaged.paths, {name: anchoring.expected[name] for name in exposures}
+    benchmark = Benchmark(exposures, expected, np.array(averaged, np.uint32), settings.paths / averaged)
+    controls = fit_bets(model, operation.policy, anchoring.sampling) if settings.control_variates else None
+    accounts = (position.ledger, benchmark, tuple(best.schedule.report))
+    return Holding(operation.asset, operation.policy, view, select(model, pick), controls, *accounts)
+
+
+def _outcome(position: Position, simulated: Simulated, best: Best) -> Outcome:
+    means, samples = simulated
+    return Outcome(
+        value=means["path"]["value"],
+        intrinsic=linearised(best.value, [(1, means["path"]["benchmark"])]),
+        greeks=position.name_greeks(means.get("greeks", {})),
+        months=means["months"],
+        years=means["years"],
+        samples=samples["years"],
+        cash=samples["path"]["cash"],
+    )
+
+
+def _hedged(outcomes: list[Outcome], market: Market, anchoring: Anchoring, settings: Settings) -> list[Outcome]:
+    """With a Greek for each quote, and the value and the market's Greeks taken on the hedged cash (see `_hedge.py`)."""
+    curves, view = anchoring.curves, View.of(*anchoring.curves)
+    deltas = [{name: outcome.greeks[f"forwards.{name}"] for name in curves} for outcome in outcomes]
+    sold = [Forwards({name: forward_quantities(curves[name], own[name].mean) for name in curves}) for own in deltas]
+
+    def pick(numbered: Model) -> dict[str, Any]:
+        return market.pick_parameters(anchoring.original(view.market(numbered.process)))
+
+    selection = select(Model(view.process(anchoring.process), sold[0]), settings.greeks and pick)
+    holdings = [Holding(forwards, no_decisions(anchoring.steps), view, selection) for forwards in sold]
+    simulated = simulate_holdings(anchoring.process, holdings, anchoring.sampling, "Hedging")
+
+    def hedged(outcome: Outcome, deltas: dict[str, Estimate], legs: Simulated) -> Outcome:
+        strikes = sum(deltas[name].mean @ curve.adjustment.quotes for name, curve in curves.items())
+        by_quote = {q.key: deltas[name][row] for name, curve in curves.items() for row, q in enumerate(curve.quotes)}
+        others = {key: greek for key, greek in outcome.greeks.items() if not key.startswith("forwards.")}
+        others |= {key: others[key] - greek for key, greek in legs.means.get("greeks", {}).items()}
+        assert outcome.cash is not None
+        return dataclasses.replace(
+            outcome,
+            value=outcome.value - (legs.means["path"]["cash"] - strikes),
+            greeks=by_quote | others,
+            sold=legs.samples["path"]["cash"][: len(outcome.cash)] - strikes,
+        )
+
+    return list(map(hedged, outcomes, deltas, simulated))
+
+
+def _bounded(
+    outcome: Outcome, position: Position, operation: Operation, anchoring: Anchoring, supplied: bool
+) -> Outcome:
+    paths = position.bound_paths if position.settings.bound_paths is None else position.settings.bound_paths
+    if not paths:
+        return outcome
+    if operation.relaxation is None:
+        return dataclasses.replace(outcome, perfect_foresight=outcome.value, upper_bound=outcome.value)
+    # Supplied paths cannot be branched, and there are no others to draw.
+    bounds = Bounds(anchoring.sampling.paths, nested=0) if supplied else Bounds(paths, _NESTED_DRAWS)
+    model = Model(position.view.process(anchoring.process), operation.asset)
+    foresight, dual = measure_gaps(model, operation.policy, operation.relaxation, anchoring.sampling, bounds)
+    # Foresight is itself a dual bound, with no charge; where decisions hardly matter it is the tighter one.
+    upper = None if dual is None else above(outcome.value, min(dual, foresight, key=lambda gap: gap.mean))
+    return dataclasses.replace(outcome, perfect_foresight=above(outcome.value, foresight), upper_bound=upper)

@@ -1,0 +1,108 @@
+"""What a valuation finds, in terms that add up over a book; and the figures that follow from it."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from jaxval._estimate import Estimate, linearised, warn_if_carried_by_few
+from jaxval.markets._delivery_days import periods_of
+from jaxval.markets._market import Market
+from jaxval.markets.forwards._anchoring import Anchoring
+from jaxval.valuation._distribution import Distribution, at_risk
+from jaxval.valuation._figures import Figures, Period
+from jaxval.valuation._hedge import Hedge
+from jaxval.valuation._position import Position
+from jaxval.valuation._settings import Settings
+
+_SHARED = ("cash", "cash_flow")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    value: Estimate
+    intrinsic: Estimate
+    perfect_foresight: Estimate | None = None
+    upper_bound: Estimate | None = None
+    # To the asset's parameters and the quotes by case key, and to the market's as it picks them.
+    greeks: dict[str, Estimate]
+    # The ledger's sums. The rows of `years` end with one for the whole horizon.
+    months: dict[str, Estimate]
+    years: dict[str, Estimate]
+    # On the first paths, which lie last: `years` again, the present value, and what selling the deltas costs.
+    samples: dict[str, np.ndarray] = field(default_factory=dict)
+    cash: np.ndarray | None = None
+    sold: np.ndarray | None = None
+
+    @classmethod
+    def total(cls, outcomes: Sequence["Outcome"]) -> "Outcome":
+        def add(parts: list[Any]) -> Any:
+            return None if any(part is None for part in parts) else functools.reduce(operator.add, parts)
+
+        sums: dict[str, Any] = {}
+        for name in (each.name for each in fields(cls)):
+            parts = [getattr(outcome, name) for outcome in outcomes]
+            if isinstance(parts[0], dict):
+                keys = dict.fromkeys(key for part in parts for key in part if name == "greeks" or key in _SHARED)
+                sums[name] = {key: add([part[key] for part in parts if key in part]) for key in keys}
+            else:
+                sums[name] = add(parts)
+        return cls(**sums)
+
+
+def figures_of(
+    outcome: Outcome, market: Market, anchoring: Anchoring | None, settings: Settings, position: Position | None = None
+) -> Figures:
+    """Those of one position or, with none, of a book's total."""
+    subject = f"[{position.key}]" if position else "the book"
+    whole = {name: sums[-1] for name, sums in outcome.years.items()}
+    figures: dict[str, Any] = {
+        "value": outcome.value,
+        "intrinsic": outcome.intrinsic,
+        "extrinsic": outcome.value - outcome.intrinsic,
+        "perfect_foresight": outcome.perfect_foresight,
+        "upper_bound": outcome.upper_bound,
+        "cash_flow": whole["cash_flow"],
+        "months": _periods(outcome, market, settings, position, "M"),
+        "years": _periods(outcome, market, settings, position, "Y"),
+    }
+    if outcome.cash is not None:
+        warn_if_carried_by_few(f"The value of {subject}", outcome.value)
+        figures["distribution"] = Distribution.of(outcome.cash, settings.antithetic)
+        figures["cash_flow_at_risk"] = at_risk(outcome.value, outcome.cash, settings.confidence, settings.antithetic)
+        if anchoring and outcome.sold is not None:
+            figures["hedge"] = Hedge.of(anchoring, outcome.greeks, outcome.cash, outcome.sold, subject)
+    if settings.greeks:
+        greeks = market.name_greeks(outcome.greeks)
+        figures |= {"vegas": market.vegas(greeks) or None, "parameter_risk": market.parameter_risk(greeks)}
+        figures["greeks"] = {key: x for key, x in greeks.items() if key not in market.unreported and np.size(x.mean)}
+    if position is None:
+        return Figures(**figures)
+    hours = len(market.calendar.hours) * market.calendar.period_hours
+    samples = {name: years[-1] for name, years in outcome.samples.items()}
+    # With a hedge or control variates, the value is better known than the plain mean of the cash.
+    whole["cash"] = outcome.value
+    return position.figures(**figures, **position.totals(whole, hours) | position.details(whole, samples))
+
+
+def _periods(
+    outcome: Outcome, market: Market, settings: Settings, position: Position | None, length: str
+) -> dict[str, Period]:
+    names, within = periods_of(market.dates, length)
+    hours = within @ market.calendar.real.sum(axis=1) * market.calendar.period_hours
+    periods = {}
+    for row, name in enumerate(names):
+        sums = {key: rows[row] for key, rows in (outcome.months if length == "M" else outcome.years).items()}
+        totals = {"cash_flow": sums["cash_flow"]} | (position.totals(sums, hours[row]) if position else {})
+        if length == "Y" and outcome.samples:
+            totals["distribution"] = Distribution.of(outcome.samples["cash_flow"][row], settings.antithetic)
+        periods[name] = Period.of(sums["cash"], totals)
+    return periods
+
+
+def above(value: Estimate, gap: Estimate) -> Estimate:
+    """A gap is measured on paths of its own."""
+    return linearised(value.mean + gap.mean, [(1, value), (1, Estimate(gap.mean, gap.stderr))])

@@ -1,0 +1,132 @@
+"""What the valuation asks of a kind of asset. With this much, it runs on every market that has its prices."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from jaxval._errors import InputError
+from jaxval._estimate import Estimate
+from jaxval.assets._discounting import Discounting
+from jaxval.engine._asset import Asset
+from jaxval.engine._basis import Basis
+from jaxval.engine._bounds import Relaxation
+from jaxval.engine._policy import Policy
+from jaxval.engine._programme import outcomes
+from jaxval.engine._sampling import Sampling
+from jaxval.engine._value import train
+from jaxval.markets._data import OUTPUT, site_key
+from jaxval.markets._delivery_days import DeliveryDays
+from jaxval.valuation._figures import Figures
+from jaxval.valuation._settings import Settings
+from jaxval.valuation._view import Observed, View
+
+# From an engine's asset, and each step's observation and moves, to its present value ("cash") and other quantities.
+Ledger = Callable[[Any, Any, Any], dict[str, Float[Array, "day path"]]]
+
+
+def ledger_by_step(asset: Asset, observations: Any, moves: Any) -> dict[str, Float[Array, "step path"]]:
+    table, inputs = asset.moves(), asset.inputs(len(jax.tree.leaves(moves)[0]))
+    return jax.lax.map(lambda step: outcomes(asset, table, *step), (moves, observations, inputs))
+
+
+@dataclass(frozen=True)
+class Operation:
+    """How an asset is run. The bounds are taken on `relaxation`; with none, there is nothing to decide."""
+
+    asset: Asset
+    policy: Policy
+    relaxation: Relaxation | None
+
+
+class Training(NamedTuple):
+    """What a policy is fitted to."""
+
+    # As the asset observes them, with the axes (step, ..., path). None if it asked for no paths.
+    observations: Any
+    sampling: Sampling
+    # Found only if asked for: the innovations behind those paths, and the market's mean with the axes (day, ...).
+    shocks: Callable[[], Any]
+    expected: Callable[[], Observed]
+
+
+@dataclass(frozen=True, eq=False)
+class Position(abc.ABC):
+    """An asset on a market's calendar. `key` is its table in the case, which begins the names of its Greeks."""
+
+    asset: Any
+    key: str
+    calendar: DeliveryDays
+    settings: Settings
+    # The shape of each series that the market observes in a day.
+    observed: dict[str, tuple[int, ...]]
+    on_history: bool
+
+    # The study that shows it, and the class of its figures.
+    study: ClassVar[str]
+    figures: ClassVar[type[Figures]] = Figures
+    basis: ClassVar[Basis | None] = None
+    bound_paths: ClassVar[int] = 64
+    # That of the asset which `operate` gives: a module-level function, with the quantities that `exact` reports.
+    ledger: ClassVar[Ledger] = staticmethod(ledger_by_step)
+
+    @property
+    @abc.abstractmethod
+    def view(self) -> View: ...
+
+    @abc.abstractmethod
+    def exact(self) -> Asset:
+        """The engine's asset for prices that are known, with a step a day. It observes `view.pick` of them."""
+
+    @abc.abstractmethod
+    def pick_parameters(self, asset: Any) -> dict[str, Any]:
+        """The leaves of an engine's asset that have a Greek, by case key."""
+
+    @property
+    def fit_paths(self) -> int:
+        """How many paths its policy needs."""
+        return self.settings.fit_paths or 512
+
+    def operate(self, training: Training) -> Operation:
+        asset = self.exact()
+        policy = train(asset, training.observations, training.sampling, self.basis, shocks=training.shocks())
+        return Operation(asset, policy, Relaxation(asset, policy))
+
+    def name_greeks(self, greeks: dict[str, Estimate]) -> dict[str, Estimate]:
+        """The slopes to `pick_parameters` in the shapes of the case's keys. Other Greeks pass through."""
+        return greeks
+
+    def greek_unit(self, key: str) -> str:
+        """What a Greek is per. `{money}` stands for the currency."""
+        return "unit"
+
+    def totals(self, sums: dict[str, Estimate], hours: float) -> dict[str, Any]:
+        """Its own figures over a month, a year or the horizon, from the ledger's sums over those `hours`."""
+        return {name: figure for name, figure in sums.items() if name not in ("cash", "cash_flow")}
+
+    def details(self, sums: dict[str, Estimate], samples: dict[str, np.ndarray]) -> dict[str, Any]:
+        """Its other figures over the horizon. `samples` hold the same sums on the first paths, and on history none."""
+        return {}
+
+    def schedule(self, prices: Observed, moves: Any) -> pd.DataFrame:
+        """A row for each period, from one path's prices and the moves of `exact` on it. Both have the path last."""
+        raise InputError(f"{self.key} has no schedule to write.")
+
+    @cached_property
+    def discounting(self) -> Discounting:
+        return self.settings.discounting(self.calendar.dates)
+
+    def check_market(self, kind: str) -> None:
+        for _, name in self.view.names:
+            if name in self.observed:
+                continue
+            if name.partition(".")[0] != OUTPUT:
+                raise InputError(f"data.{name}: {self.key} needs this price, which the market lacks. Add it.")
+            remedy = 'Use model.kind = "structural"' if kind == "vecm" else "Add it"
+            raise InputError(f"{site_key(name)}: {self.key} needs this output, which the market lacks. {remedy}.")

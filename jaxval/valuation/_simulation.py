@@ -1,0 +1,150 @@
+"""One pass over the valuation's paths, which are drawn once for all the assets."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxval._estimate import Estimate
+from jaxval.engine._asset import Asset
+from jaxval.engine._forward import CONTROL, Model, greeks_of, run_policy
+from jaxval.engine._noise import Noise
+from jaxval.engine._policy import Policy
+from jaxval.engine._sampling import Sampling
+from jaxval.engine._selection import Selection
+from jaxval.engine._stock import Stock
+from jaxval.engine._stream import stream
+from jaxval.engine._value import _STOCK_CHUNK, _cpu_chunk
+from jaxval.markets._market import Monitor
+from jaxval.processes._process import Process
+from jaxval.valuation._position import Ledger
+from jaxval.valuation._view import Observed, Replayed, View
+
+
+class Benchmark(NamedTuple):
+    """A fixed exposure to each price. What it earns beyond its mean gives the error of the intrinsic value."""
+
+    exposures: Observed
+    expected: Observed
+    # Only the paths that `expected` is the mean of count, and they count for all.
+    paths: Any
+    weight: Any
+
+
+class Holding(NamedTuple):
+    """An asset as the kernel runs it."""
+
+    asset: Asset
+    policy: Policy
+    view: View
+    # Among the leaves of `model`.
+    selection: Selection
+    controls: Any = None
+    ledger: Ledger | None = None
+    benchmark: Benchmark | None = None
+    # The quantities in its ledger, beside the cash.
+    quantities: tuple[str, ...] = ()
+
+    @property
+    def kept(self) -> list[tuple[str, str]]:
+        """The outputs whose first paths are needed, for distributions."""
+        yearly = ("cash", "cash_flow", *self.quantities) if self.ledger else ()
+        return [("path", "cash"), *(("years", name) for name in yearly)]
+
+    def model(self, market: Process) -> Model:
+        return Model(self.view.process(market), self.asset)
+
+
+class Accounts(NamedTuple):
+    """Which days lie in each month and each year, and what undoes each day's discount."""
+
+    months: Float[np.ndarray, "month day"]
+    years: Float[np.ndarray, "year day"]
+    growth: Float[np.ndarray, " day"]
+
+
+class Simulated(NamedTuple):
+    """One holding's means and first paths, by their group in the kernel's outputs and then by name."""
+
+    means: dict[str, dict[str, Estimate]]
+    samples: dict[str, dict[str, np.ndarray]]
+
+
+def simulate_holdings(
+    market: Process,
+    holdings: Sequence[Holding],
+    sampling: Sampling,
+    task: str,
+    accounts: Accounts | None = None,
+    monitor: Monitor | None = None,
+) -> list[Simulated]:
+    days = holdings[0].policy.steps - holdings[0].view.paired
+    chunk = _cpu_chunk(days * market.noise_size, greeks=True)
+    streamed = stream(
+        _figures,
+        (market, tuple(holdings), accounts, monitor),
+        sampling,
+        keep=[_label(*output, place) for place, holding in enumerate(holdings) for output in holding.kept],
+        cpu_chunk=min(chunk, _STOCK_CHUNK) if any(isinstance(holding.asset, Stock) for holding in holdings) else chunk,
+        rounds=8,
+        task=task,
+    )
+    simulated = [Simulated({}, {}) for _ in holdings]
+    for part, outputs in enumerate((streamed.estimates, streamed.samples)):
+        for label, output in outputs.items():
+            group, name, place = _parts(label)
+            simulated[place][part].setdefault(group, {})[name] = output
+    return simulated
+
+
+def _label(group: str, name: str, place: int) -> str:
+    return f"{group} of {name} #{place}"
+
+
+def _parts(label: str) -> tuple[str, str, int]:
+    group, _, rest = label.partition(" of ")
+    name, _, place = rest.rpartition(" #")
+    return group, name, int(place)
+
+
+def _figures(
+    arguments: tuple[Process, tuple[Holding, ...], Accounts | None, Callable | None], noise: Noise
+) -> dict[str, Array]:
+    market, holdings, accounts, monitor = arguments
+    # One asset steps along with its market, which spares writing the paths down.
+    days = holdings[0].policy.steps - holdings[0].view.paired
+    source = market if len(holdings) == 1 else Replayed.of(market, noise, days)
+    outputs = {}
+    for place, holding in enumerate(holdings):
+        totals, tape = run_policy(holding.model(source), holding.policy, noise, holding.controls)
+        groups = {"path": {"cash": totals["cash"], "value": totals["cash"] - totals.get(CONTROL, 0.0)}}
+        if holding.selection.names:
+            swept = tape if source is market else tape._replace(noise=tape.noise.noise)  # type: ignore[attr-defined]
+            groups["greeks"] = greeks_of(holding.model(market), holding.selection, noise, swept)
+        if holding.ledger and accounts:
+            groups |= _by_period(holding.ledger(holding.asset, tape.observation, tape.moves), accounts)
+        if holding.benchmark:
+            groups["path"]["benchmark"] = _surprise(holding.benchmark, holding.view.days(tape.observation), noise)
+        if monitor and not place:
+            groups["monitor"] = monitor(market, holding.view.states(tape.state))
+        outputs |= {_label(group, name, place): x for group, named in groups.items() for name, x in named.items()}
+    return outputs
+
+
+def _by_period(daily: dict[str, Array], accounts: Accounts) -> dict[str, dict[str, Array]]:
+    """`years` end with a row for the whole horizon."""
+    daily = {"cash_flow": daily["cash"] * accounts.growth[:, None]} | daily
+    rows = jnp.concatenate([accounts.months, accounts.years, jnp.ones_like(accounts.years[:1])])
+    sums, months = {name: jnp.matmul(rows, days) for name, days in daily.items()}, len(accounts.months)
+    return {"months": {n: x[:months] for n, x in sums.items()}, "years": {n: x[months:] for n, x in sums.items()}}
+
+
+def _surprise(benchmark: Benchmark, observed: Observed, noise: Noise) -> Array:
+    def earned(exposure: Array, expected: Array, paths: Array) -> Array:
+        return (exposure[..., None] * (paths - expected[..., None])).reshape(-1, paths.shape[-1]).sum(axis=0)
+
+    surprise = sum(jax.tree.leaves(jax.tree.map(earned, benchmark.exposures, benchmark.expected, observed)))
+    return jnp.where(noise.path < benchmark.paths, surprise * benchmark.weight, 0)

@@ -1,0 +1,1 @@
+"""Each kind of asset as the valuation sees it."""
