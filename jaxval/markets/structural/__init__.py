@@ -1,0 +1,1 @@
+"""The structural model as a market."""

@@ -1,0 +1,124 @@
+"""Simulated prices beside the real ones of the history's last year, and what else shows how the model was fitted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxval._charts import Bars, Chart, Line
+from jaxval.calibration.structural._fit import StructuralFit
+from jaxval.calibration.structural._history import HOURS, YEAR, blocks_of
+from jaxval.markets.structural._calendar import resampled_days
+from jaxval.processes.structural._weather import WEEKS
+
+Paths = Float[np.ndarray, "path day hour"]
+_SEASONS = {"December to February": (12, 1, 2), "March to May": (3, 4, 5)}
+_SEASONS |= {"June to August": (6, 7, 8), "September to November": (9, 10, 11)}
+_HOW = "Simulated: the last year of the data at its own level, fuels and fleets, in the weather of all its years."
+
+
+@dataclass(frozen=True)
+class Beside:
+    real: float
+    simulated: float
+
+
+@dataclass(frozen=True)
+class StructuralDiagnostics:
+    """The prices are those of the history's last year."""
+
+    weather_years: int
+    holidays: list[str]
+    # The yearly growth at the end of the history, with its standard error.
+    trends: dict[str, dict[str, float]]
+    # The share of the variance of hourly prices around their level that the curve accounts for.
+    explained: float
+    prices: dict[str, Beside]
+
+
+def evidence(fit: StructuralFit) -> tuple[StructuralDiagnostics, dict[str, pd.DataFrame], dict[str, Chart]]:
+    dates, real = fit.history.dates[-365:], fit.prices.price[None, -365:]
+    weather = resampled_days(fit.history.dates, dates, fit.prices.holidays)
+    both = {"Real": real, "Simulated": _replayed(fit, weather.sources[:, : weather.years * WEEKS].T)}
+    table = pd.DataFrame({label.lower(): _statistics(prices) for label, prices in both.items()})
+    shape = fit.prices.shape(fit.level)[-365:]
+    diagnostics = StructuralDiagnostics(
+        weather_years=int(weather.years),
+        holidays=list(fit.prices.holidays.rules),
+        trends={name: {"rate": trend.rate, "stderr": trend.stderr} for name, trend in fit.trends.items()},
+        explained=float(1 - np.var(shape - fit.curve(fit.prices.residual_demand[-365:])) / (np.var(shape) + 1e-12)),
+        prices={str(name): Beside(*row) for name, row in table.iterrows()},
+    )
+    tables = {"simulated_and_real": table.rename_axis("statistic").reset_index(), "weather_years": _weather_years(fit)}
+    return diagnostics, tables, _price_charts(both, dates) | {"price_curve": _curve_chart(fit, shape)}
+
+
+def _replayed(fit: StructuralFit, sources: np.ndarray) -> Paths:
+    """Every choice of weather year and offset, held for the whole year."""
+    days, pricing = sources.shape[1], fit.prices.pricing
+    grown = {name: table[sources] * fit.trends[name].size[-days:, None] for name, table in fit.days.drivers.items()}
+    shape = fit.curve(2 * grown["demand"] - sum(grown.values())) + fit.days.departure[sources]
+    level = fit.level[-days:, None]
+    scale = pricing.scale(level, fit.prices.fuel[-days:, None])
+    return pricing.price(level / scale + shape, scale)
+
+
+def _statistics(prices: Paths) -> dict[str, float]:
+    return {
+        "mean": prices.mean(),
+        "standard_deviation": prices.std(axis=(1, 2)).mean(),
+        "daily_spread": np.ptp(prices, axis=2).mean(),
+        "negative_hours": (prices < 0).sum() / len(prices),
+        "lowest_percent": np.quantile(prices, 0.01),
+        "highest_percent": np.quantile(prices, 0.99),
+    }
+
+
+def _weather_years(fit: StructuralFit) -> pd.DataFrame:
+    """Each year's demand, wind, sun and output as a share of their means, with the fleets' growth taken out."""
+    tables, days = fit.days.drivers | fit.days.sites, min(int(YEAR), len(fit.history.dates))
+    means = {name: blocks_of(table, days).mean(axis=1) for name, table in tables.items()}
+    ends = fit.history.dates[blocks_of(np.arange(len(fit.history.dates)), days)[:, -1]]
+    shares = {name: yearly / (yearly.mean() or 1.0) for name, yearly in means.items()}
+    return pd.DataFrame({"year_ending": ends.strftime("%Y-%m-%d")} | shares)
+
+
+def _price_charts(both: dict[str, Paths], dates: pd.DatetimeIndex) -> dict[str, Chart]:
+    month, months = pd.factorize(dates.strftime("%Y-%m"))
+    shares = np.linspace(0.001, 0.999, 300)
+
+    def by_month(daily: np.ndarray) -> np.ndarray:
+        return np.bincount(month, daily.mean(axis=0))
+
+    spreads = [
+        Bars(list(months), by_month(np.ptp(prices, axis=2)) / np.bincount(month), label=label)
+        for label, prices in both.items()
+    ]
+    negative = [Bars(list(months), by_month((prices < 0).sum(axis=2)), label=label) for label, prices in both.items()]
+    durations = [Line(100 * shares, np.quantile(prices, 1 - shares), label) for label, prices in both.items()]
+    charts = {
+        "daily_spread": Chart("Daily spread", "Month", "Highest less lowest price of a day, per MWh", spreads, _HOW),
+        "negative_hours": Chart("Hours with a negative price", "Month", "Hours", negative, _HOW),
+        "duration_curve": Chart(
+            "Price duration curve", "Hours with a higher price (%)", "Price per MWh", durations, _HOW
+        ),
+    }
+    for (season, numbers), name in zip(_SEASONS.items(), ("dec_feb", "mar_may", "jun_aug", "sep_nov"), strict=True):
+        if (within := np.isin(dates.month, numbers)).any():
+            lines = [Line(np.arange(HOURS), x[:, within].mean(axis=(0, 1)), label) for label, x in both.items()]
+            charts[f"shape_{name}"] = Chart(f"The mean day, {season}", "Local hour", "Price per MWh", lines, _HOW)
+    return charts
+
+
+def _curve_chart(fit: StructuralFit, shape: np.ndarray) -> Chart:
+    residual = fit.prices.residual_demand[-365:].ravel()
+    # A step that shares no factor with 24 shows every hour of the day.
+    hours = Line(residual[::5], shape.ravel()[::5], "Hours of the last year", "points")
+    return Chart(
+        "The price curve",
+        "Demand less wind and solar, over mean demand",
+        "Price less its level, over the scale of spreads",
+        [hours, Line(fit.curve.residual_demand, fit.curve.shape, "Curve")],
+        "A simulated day keeps a real day's distance from the curve, and moves along it as the fleets grow.",
+    )

@@ -1,0 +1,227 @@
+"""The structural model moved onto forward quotes and a long-term view, by Newton's method on its levels.
+
+A quote multiplies the level of its commodity over its period. Power's spreads follow its level, and its mean follows
+the fuels, so all are solved together, on the valuation's own paths.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from jaxval._errors import FitError, InputError, warn
+from jaxval._fusion import run_compiled
+from jaxval._precision import to_numpy, to_working, working_in
+from jaxval._progress import report_progress
+from jaxval.engine._forward import over_paths
+from jaxval.engine._noise import Noise, seed_key
+from jaxval.engine._sampling import Sampling
+from jaxval.markets._delivery_days import DeliveryDays
+from jaxval.markets.forwards._anchoring import Anchoring
+from jaxval.markets.forwards._curve import Curve, Quote, fit_curve
+from jaxval.processes._anchored import POWER
+from jaxval.processes.structural._on_quotes import OnQuotes
+from jaxval.processes.structural._structural import Day, Structural
+
+_CHUNK = 128
+# Beyond so many paths their mean is so near the truth that the hedge, as a control variate, takes out what is left.
+_MOST_PATHS = 16_384
+_MOST_STEPS = 30
+# The step, in the logarithm of a level, at which the search moves from one chunk of paths to all, and at which it ends.
+# The last step is taken too, and leaves an error of about its square.
+_NEAR, _SETTLED = 0.03, 0.004
+
+ByBlock = Float[np.ndarray, "day block"]
+
+
+class Means(NamedTuple):
+    """The expected observations, and power's slope to the logarithm of each commodity's level on the same day."""
+
+    observed: dict[str, np.ndarray]
+    slopes: dict[str, Float[np.ndarray, "day slot"]]
+
+
+def anchor_levels(
+    process: Structural,
+    quotes: dict[str, list[Quote]],
+    calendar: DeliveryDays,
+    peak_hours: tuple[int, int] | None,
+    sampling: Sampling,
+) -> Anchoring:
+    report_progress("Meeting the quotes")
+    curves = {name: _curve(name, own, process, calendar, peak_hours) for name, own in quotes.items()}
+    if POWER in curves:
+        peak = np.asarray(curves[POWER].adjustment.hours)[:, 1] > 0
+        process = dataclasses.replace(process, slots=process.slots._replace(peak=peak))
+    shapes = {name: _carried(np.asarray(curve.adjustment.response)) for name, curve in curves.items()}
+    all_paths = min(sampling.paths, _MOST_PATHS)
+    paths = min(all_paths, _CHUNK)
+    for _ in range(_MOST_STEPS):
+        means = _means(process, len(calendar.dates), paths, sampling)
+        tangent = _Tangent(curves, shapes, means)
+        steps = tangent.steps()
+        largest = max(np.abs(step).max() for step in steps.values())
+        moved = {name: process.shifts[name] + step / max(np.abs(step).max(), 1) for name, step in steps.items()}
+        process = dataclasses.replace(process, shifts=process.shifts | moved)
+        if paths == all_paths and largest < _SETTLED:
+            return tangent.anchoring(process, steps, calendar, sampling)
+        paths = all_paths if largest < _NEAR else paths
+    raise tangent.failure()
+
+
+def _curve(
+    name: str, quotes: list[Quote], process: Structural, calendar: DeliveryDays, peak_hours: tuple[int, int] | None
+) -> Curve:
+    """Which days and hours each quote covers. Its response, which is additive, gives only the shapes of the moves."""
+    if name not in process.levels:
+        raise InputError(f"{quotes[0].key}: there is no data.{name}. Add that series, or a constant, or remove this.")
+    if name != POWER and (wrong := [quote for quote in quotes if quote.price <= 0]):
+        raise InputError(f"{wrong[0].key}: the structural model needs a fuel's quotes to be positive.")
+    hours, dates = calendar if name == POWER else None, calendar.dates
+    ones = np.ones(len(dates)) if hours is None else calendar.real.astype(float)
+    curve = fit_curve(quotes, ones, dates, hours, peak_hours, "additive", warn_if_far=False, carried=True)
+    if len(unquoted := dates[~np.any(curve.adjustment.response, axis=(1, 2))]) and len(unquoted) < len(dates):
+        warn(
+            f"forwards.{name}: no quote or view covers {len(unquoted):,} of the {len(dates):,} days, first "
+            f"{unquoted[0]:%Y-%m-%d}. The level of the quoted days around them is carried over, so the deltas of "
+            "those quotes include them. model.price_view sets the prices of later years."
+        )
+    return curve
+
+
+def _carried(response: Float[np.ndarray, "day block quote"]) -> Float[np.ndarray, "day block quote"]:
+    """Days that no quote covers follow those on either side: from today's level at first, and level after the last."""
+    response, quoted = response.copy(), response.any(axis=(1, 2))
+    edges = np.flatnonzero(np.diff(np.concatenate([[True], quoted, [True]])))
+    for first, after in edges.reshape(-1, 2) if quoted.any() else ():
+        reach = 365 if after == len(quoted) else int(np.clip(after - first, 7, 365))
+        earlier, later = (np.flatnonzero(quoted[:first])[-reach:], after + np.flatnonzero(quoted[after:])[:reach])
+        opening = response[earlier].mean(axis=0) if len(earlier) else 0.0
+        closing = response[later].mean(axis=0) if len(later) else opening
+        way = ((np.arange(after - first) + 0.5) / (after - first))[:, None, None]
+        response[first:after] = opening + way * (closing - opening)
+    return response
+
+
+class _Tangent:
+    """The quoted means as a linear function of the levels' logarithms."""
+
+    def __init__(self, curves: dict[str, Curve], shapes: dict[str, np.ndarray], means: Means) -> None:
+        self.curves, self.means = curves, means
+        # A fuel is proportional to its level, and so is its own slope.
+        self.slopes = {name: self._sums(name, (means.observed | {POWER: means.slopes[POWER]})[name]) for name in curves}
+        self.misses, self.responses = {}, {}
+        for name, curve in curves.items():
+            # Quotes that follow from others, or lie beyond the horizon, drop out.
+            counts = self._sums(name, np.ones_like(means.observed[name]))
+            telling = self._quoted(name, counts, np.asarray(curve.adjustment.response))
+            jacobian = telling @ self._quoted(name, self.slopes[name], shapes[name])
+            self.responses[name] = shapes[name] @ (np.linalg.pinv(jacobian, 1e-9) @ telling)
+            reached = np.tensordot(curve.weights, self._sums(name, means.observed[name]))
+            self.misses[name] = telling @ (curve.adjustment.quotes - reached)
+        fuels = [name for name in curves if name != POWER and POWER in curves]
+        self.passed_on = {
+            name: self._quoted(POWER, self._sums(POWER, means.slopes[name]), self.responses[name]) for name in fuels
+        }
+
+    def _sums(self, name: str, prices: np.ndarray) -> ByBlock:
+        hours = self.curves[name].adjustment.hours
+        return prices[:, None] if hours is None else np.einsum("dh,dbh->db", prices, hours)
+
+    def _quoted(self, name: str, slopes: ByBlock, moves: np.ndarray) -> Float[np.ndarray, "quote move"]:
+        return np.tensordot(self.curves[name].weights, slopes[..., None] * moves)
+
+    def steps(self) -> dict[str, ByBlock]:
+        """Newton's, taken on the logarithms of the means where those are far off."""
+        steps = {name: _as_logarithm(self.responses[name] @ miss) for name, miss in self.misses.items()}
+        if self.passed_on:
+            from_fuels = sum(self._sums(POWER, self.means.slopes[name]) * steps[name] for name in self.passed_on)
+            steps[POWER] -= self.responses[POWER] @ np.tensordot(self.curves[POWER].weights, from_fuels)
+        return steps
+
+    def anchoring(
+        self, process: Structural, steps: dict[str, ByBlock], calendar: DeliveryDays, sampling: Sampling
+    ) -> Anchoring:
+        """`process` has taken `steps` from where the means were found."""
+        expected, curves, inside = dict(self.means.observed), {}, {}
+        for name, curve in self.curves.items():
+            moved, response = curve.adjustment, self.responses[name]
+            step = steps[name] if moved.hours is None else np.einsum("db,dbh->dh", steps[name], moved.hours)
+            expected[POWER] = expected[POWER] + self.means.slopes[name] * step
+            if name != POWER:
+                expected[name] = expected[name] * np.exp(step[:, 0])
+            inside[name] = dataclasses.replace(moved, model_quotes=moved.quotes, response=response, hours=None)
+            per_price = self.slopes[name] / np.maximum(self._sums(name, np.ones_like(expected[name])), 1)
+            on_prices = dataclasses.replace(moved, model_quotes=moved.quotes, response=per_price[..., None] * response)
+            curves[name] = dataclasses.replace(curve, adjustment=on_prices)
+        return _Anchoring(OnQuotes(process, inside, self.passed_on), curves, calendar.dates, sampling, expected)
+
+    def failure(self) -> FitError:
+        misses = {
+            quote: abs(miss) / (abs(quote.price) + 1e-9)
+            for name, curve in self.curves.items()
+            for quote, miss in zip(curve.quotes, self.misses[name], strict=True)
+        }
+        worst = max(misses, key=misses.__getitem__)
+        return FitError(
+            f"{worst.key}: no level of prices gives a mean of {worst.price:g} over this period, together with the other "
+            "quotes. The structural model cannot meet a mean that is near or below zero, or above model.price_cap, "
+            "whether quoted or implied by overlapping quotes. Check them, or quote a longer period."
+        )
+
+
+class _Anchoring(Anchoring):
+    """Its `unmoved` observations already meet the quotes."""
+
+    @property
+    def expected(self) -> dict[str, np.ndarray]:
+        return self.unmoved
+
+
+def _as_logarithm(change: ByBlock) -> ByBlock:
+    return np.log1p(np.maximum(change, -0.8))
+
+
+def _means(process: Structural, steps: int, paths: int, sampling: Sampling) -> Means:
+    with working_in(sampling.precision):
+        key, count = seed_key(sampling.seed), np.array(paths, np.uint32)
+        sums = to_numpy(run_compiled(_sums, to_working(process), steps, key, count, sampling.antithetic))
+    means: Means = jax.tree.map(lambda total: total.astype(float) / paths, sums)
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(means)):
+        raise InputError("The simulated prices are not finite. Check the volatilities, the growth and the quotes.")
+    return means
+
+
+def _sums(process: Structural, steps: int, key: Array, paths: Array, antithetic: bool) -> Means:
+    process = process.prepare()
+    days = process.inputs(steps)
+
+    def one_path(state: tuple, normals: Array, day: Day) -> tuple[tuple, Means]:
+        def power(shifts: dict[str, Array]) -> tuple[Array, tuple]:
+            fuels = {name: price * (1 + shifts[name]) for name, price in day.fuels.items()}
+            levels = tuple(level * (1 + shifts[POWER]) for level in day.levels)
+            after, observed = process.step(state, normals, day._replace(fuels=fuels, levels=levels))
+            return observed[POWER], (after, observed)
+
+        zeros = {name: jnp.zeros(()) for name in process.levels}
+        _, tangent, (after, observed) = jax.linearize(power, zeros, has_aux=True)
+        return after, Means(observed, {name: tangent(zeros | {name: jnp.ones(())}) for name in zeros})
+
+    def one_chunk(number: Array) -> Means:
+        noise = Noise(key, number * _CHUNK + jnp.arange(_CHUNK, dtype=jnp.uint32), antithetic)
+
+        def advance(state: tuple, known: tuple[Array, Day]) -> tuple[tuple, Means]:
+            normals = process.draw(noise, known[0] + 1)
+            state, seen = over_paths(one_path, False, False, True)(state, normals, known[1])
+            return state, jax.tree.map(lambda leaf: leaf @ (noise.path < paths).astype(leaf.dtype), seen)
+
+        return jax.lax.scan(advance, over_paths(process.init)(process.draw(noise, 0)), (jnp.arange(steps), days))[1]
+
+    zero, chunks = jnp.zeros((), jnp.uint32), (paths + _CHUNK - 1) // _CHUNK
+    start = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), eqx.filter_eval_shape(one_chunk, zero))
+    return jax.lax.fori_loop(zero, chunks, lambda number, total: jax.tree.map(jnp.add, total, one_chunk(number)), start)

@@ -1,0 +1,196 @@
+"""The `[model]` table of the structural model."""
+
+import re
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from jaxval._schema import NonNegative, Positive, Section
+from jaxval.data._spec import Day
+from jaxval.markets.forwards._periods import period_named
+from jaxval.markets.merit_order._tables import Penetration, keys_as_text
+
+
+def _by_year(table: dict[str, float]) -> dict[str, float]:
+    if wrong := [key for key in table if not re.fullmatch(r"(19|20|21)\d\d", key)]:
+        raise ValueError(f"{wrong[0]!r} is not a year. Write it as 2030.")
+    return dict(sorted(table.items()))
+
+
+def _by_period(table: dict[str, float]) -> dict[str, float]:
+    for name, volatility in table.items():
+        period_named(name)
+        if not 0 < volatility <= 5:
+            raise ValueError(f"the volatility of {name} is {volatility:g}, but must be a fraction: 0.45 for 45%.")
+    return table
+
+
+def _rates(growth: Any) -> Any:
+    rates = list(growth.values()) if isinstance(growth, dict) else [growth]
+    if not rates or not all(-0.5 <= rate <= 1 for rate in rates):
+        raise ValueError(
+            "must be a yearly rate from -0.5 to 1, as in 0.08 for 8%, or such rates by year, as in "
+            f"{{ 2026 = 0.12, 2030 = 0.04 }}, but is {growth!r:.60}."
+        )
+    return _by_year(growth) if isinstance(growth, dict) else growth
+
+
+Rates = Annotated[float | dict[str, float], BeforeValidator(keys_as_text), AfterValidator(_rates)]
+YearlyPrices = Annotated[dict[str, Positive], BeforeValidator(keys_as_text), AfterValidator(_by_year)]
+Volatilities = Annotated[dict[str, float], BeforeValidator(keys_as_text), AfterValidator(_by_period)]
+Volatility = Annotated[float, Field(ge=0, le=5)]
+Correlation = Annotated[float, Field(gt=-1, lt=1)]
+
+
+class Entries(Section):
+    @property
+    def given(self) -> dict[str, Any]:
+        return {name: entry for name, entry in self if entry is not None}
+
+
+class GrowthSection(Entries):
+    """Yearly growth from the end of the data: a rate such as 0.08, or rates by year as in { 2026 = 0.12, 2030 = 0.04 },
+    each of which holds until the next. By default the history's trend, which fades."""
+
+    demand: Rates | None = None
+    """Of the market's load."""
+    wind: Rates | None = None
+    """Of its wind fleet."""
+    solar: Rates | None = None
+    """Of its solar fleet."""
+
+
+class FadingSection(Entries):
+    """The years in which a rate of growth halves. By default 4 for the history's trend; a given rate does not fade."""
+
+    demand: Positive | None = None
+    """Of the market's load."""
+    wind: Positive | None = None
+    """Of its wind fleet."""
+    solar: Positive | None = None
+    """Of its solar fleet."""
+
+
+class LevelSection(Entries):
+    """Where prices stand before any quotes. By default where they stood at the end of the data."""
+
+    gas: Positive | None = None
+    """Per MWh."""
+    carbon: Positive | None = None
+    """Per tonne."""
+    power: Positive | None = None
+    """Per MWh, in usual weather and at the data's last fuel prices."""
+
+
+class FactorSection(Entries):
+    """A yearly figure for each lasting factor."""
+
+    gas: Volatility | None = None
+    """Of the price of gas."""
+    carbon: Volatility | None = None
+    """Of the price of carbon."""
+    power: Volatility | None = None
+    """Of the part of power's level that the fuels do not explain."""
+
+
+class CorrelationSection(Entries):
+    """Between the lasting factors. `power` is the part of its level that the fuels do not explain."""
+
+    gas_carbon: Correlation | None = None
+    """Between gas and carbon."""
+    gas_power: Correlation | None = None
+    """Between gas and power."""
+    carbon_power: Correlation | None = None
+    """Between carbon and power."""
+
+
+class ImpliedSection(Entries):
+    """Black's volatilities of at-the-money options by delivery period, as in { 2026-Q1 = 0.6, 2027 = 0.4 }, each
+    expiring the day before its delivery. The factors' figures that are not given are fitted to them."""
+
+    gas: Volatilities | None = None
+    """Of options on gas."""
+    carbon: Volatilities | None = None
+    """Of options on carbon."""
+    power: Volatilities | None = None
+    """Of options on base-load power."""
+
+
+class PriceViewSection(Entries):
+    """Mean prices of calendar years beyond the quotes, as in { 2030 = 75.0, 2035 = 65.0 }. Years between are
+    interpolated, and the last price holds from then on. They are met as quotes are, but cannot be hedged."""
+
+    gas: YearlyPrices | None = None
+    """Per MWh."""
+    carbon: YearlyPrices | None = None
+    """Per tonne."""
+    power: YearlyPrices | None = None
+    """Base load, per MWh."""
+
+
+class ShapeCurveSection(Section):
+    """The shape of prices by residual demand: straight between its points, and level beyond them."""
+
+    residual_demand: Annotated[list[float], Field(min_length=2, max_length=50)]
+    """Demand less wind and solar, over the data's mean demand, rising."""
+    shape: list[float]
+    """At each of them, the price less its level, as a share of the recent mean price."""
+
+    @model_validator(mode="after")
+    def _check_points(self) -> Self:
+        if any(after <= before for before, after in pairwise(self.residual_demand)):
+            raise ValueError("residual_demand must rise. Sort it, and drop any point that is repeated.")
+        if len(self.shape) != len(self.residual_demand):
+            raise ValueError(f"shape needs a number for each of the {len(self.residual_demand)} residual demands.")
+        return self
+
+
+class StructuralSection(Section):
+    """Hourly prices from resampled real days, a curve in residual demand and the cost of fuel, with lasting risk and
+    growing fleets. What is left out is fitted."""
+
+    kind: Literal["structural"] = "structural"
+    """The price model."""
+    growth: GrowthSection = Field(default_factory=GrowthSection)
+    """Of demand and the fleets."""
+    growth_half_life: FadingSection = Field(default_factory=FadingSection)
+    """How growth fades."""
+    penetration: Penetration = 1.0
+    """A multiple of the wind fleet, on top of its growth."""
+    price_view: PriceViewSection = Field(default_factory=PriceViewSection)
+    """Long-term prices."""
+    level: LevelSection = Field(default_factory=LevelSection)
+    """Prices at the end of the data."""
+    level_risk: bool = True
+    """Whether fuels and the level of power have lasting risk. Without it only weather and drift are random."""
+    as_of: Day | None = None
+    """The day from which lasting risk builds up: that of the quotes. By default the last day of the data."""
+    spot_volatility: FactorSection = Field(default_factory=FactorSection)
+    """Of the moves that revert."""
+    mean_reversion: FactorSection = Field(default_factory=FactorSection)
+    """Of those moves, a year. By default 0.7 for the fuels and 2 for power."""
+    long_volatility: FactorSection = Field(default_factory=FactorSection)
+    """Of the moves that never revert. By default a quarter of a fuel's volatility in the data, and 15% of power's."""
+    correlation: CorrelationSection = Field(default_factory=CorrelationSection)
+    """Of both kinds of move."""
+    implied_volatility: ImpliedSection = Field(default_factory=ImpliedSection)
+    """Options to fit the factors to."""
+    drift: Annotated[float, Field(ge=0, le=2)] | None = None
+    """The yearly volatility of the size of spreads, beyond what the model explains."""
+    pass_through: Annotated[float, Field(ge=0, le=1)] | None = None
+    """The share of power's level that moves in proportion to the cost of gas and carbon."""
+    carbon_intensity: Annotated[float, Field(ge=0, le=2)] = 0.2
+    """Tonnes of CO2 in a MWh of the fuel that sets the price."""
+    level_elasticity: Annotated[float, Field(ge=0, le=1)] | None = None
+    """Spreads grow with the level of power to this exponent. By default 0.85 less `fuel_elasticity`."""
+    fuel_elasticity: Annotated[NonNegative, Field(le=1)] | None = None
+    """And with the cost of fuel to this one. By default 0.15, or 0 where the data's fuels never move."""
+    negative_slope: Annotated[float, Field(gt=0, le=1)] = 0.25
+    """How fast prices fall below zero, as a share of how fast they fall above it."""
+    curve: ShapeCurveSection | None = None
+    """Prices by residual demand."""
+    price_floor: float | None = None
+    """The lowest price, per MWh. By default the data's lowest, or minus its recent mean if that is lower."""
+    price_cap: Positive | None = None
+    """The highest price, per MWh. By default the data's highest, or 50 times its recent mean if that is higher."""
