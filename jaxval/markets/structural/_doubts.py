@@ -20,8 +20,8 @@ _UNEVEN_OUTPUT = 1.4
 def require_enough(history: pd.DataFrame) -> None:
     if (days := round(len(history) / 24)) < _LEAST_DAYS:
         raise InputError(
-            f"data: too little history. The structural model needs at least {_LEAST_DAYS} days, a year to value every "
-            f"season, and does best on four, but the series share {days} days. Give more, or check data.from and data.to."
+            f"data: too little history. The structural model needs at least {_LEAST_DAYS} days, and a year to value "
+            f"every season, but the series share {days} days. Give four years, or check data.from and data.to."
         )
     if history["power"].nunique() == 1:
         raise InputError("data: the price of power never changes, so no model can be fitted to it. Check its column.")

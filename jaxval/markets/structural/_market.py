@@ -67,7 +67,7 @@ class StructuralMarket(Market):
         warn_if_beyond_range(calendar.dates, process.growth, fit)
         if inputs.forwards and inputs.forwards.adjustment:
             warn(
-                "forwards.adjustment was not used: the structural model meets a quote by its level, which spreads follow."
+                "forwards.adjustment was not used: the structural model has its own way to meet quotes."
             )
         diagnostics, tables, charts = recall((evidence, id(fit)), lambda: (evidence(fit), fit))[0]
         errors = {name: trend.stderr for name, trend in fit.trends.items() if name not in inputs.model.growth.given}
@@ -134,21 +134,15 @@ class StructuralMarket(Market):
             "and growth changes only the shape of prices within quoted periods."
         ]
 
-    def calmer(self, process: Process) -> dict[str, Process]:
-        def inner(moved: Any) -> Any:
-            return moved if isinstance(moved, Structural) else moved.process
-
+    def calmer(self, anchoring: Anchoring) -> dict[str, Process]:
         def without(process: Process, part: str, keys: tuple[str, ...]) -> Process:
-            if getattr(inner(process), part) is None:
-                return process
-            return eqx.tree_at(
-                lambda moved: [getattr(getattr(inner(moved), part), key) for key in keys],
-                process,
-                replace_fn=np.zeros_like,
-            )
+            def volatilities(moved: Process) -> list[np.ndarray]:
+                return [getattr(getattr(anchoring.original(moved), part), key) for key in keys]
 
-        steady = without(process, "level_risk", VOLATILITIES)
-        return {"level": steady, "rest": without(steady, "drift", ("spot_volatility",))}
+            return eqx.tree_at(volatilities, process, replace_fn=np.zeros_like)
+
+        steady = {"level": without(anchoring.process, "level_risk", VOLATILITIES)} if self.model.level_risk else {}
+        return steady | {"rest": without(steady.get("level", anchoring.process), "drift", ("spot_volatility",))}
 
 
 def _fitted(history: pd.DataFrame, model: StructuralSection) -> StructuralFit:
@@ -179,13 +173,13 @@ def _assumptions(model: StructuralSection, fit: StructuralFit, quoted: bool, as_
     dates = fit.history.dates
     sentences = {
         f"Each path lives through runs of real days from {dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}, at the same time "
-        "of year and week. Demand, wind, sun, output and the price's departure from its curve are drawn together.": True,
+        "of year and week. Demand, weather, output and the price's departure from its curve are drawn together.": True,
         f"Yearly growth from the end of the data: {', '.join(map(growing, fit.trends))}.": True,
         "Sites keep the size that they had in the data.": bool(fit.days.sites),
         "The levels of prices are moved until their means meet the forward quotes, and spreads follow.": quoted,
         "The price level is that of the data's end. Add [forwards] to value against today's market.": not quoted,
         f"Fuels and the level of power have lasting risk from {as_of:%Y-%m-%d}.": model.level_risk,
-        "Fuels and the level of power have no lasting risk, so the bands hold only weather and drift.": not model.level_risk,
+        "Prices have no lasting risk, so the bands hold only weather and drift.": not model.level_risk,
         f"The size of spreads drifts by {model.drift:.0%} a year, for what the model cannot foresee.": bool(
             model.drift
         ),

@@ -11,7 +11,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Array, Float
 
 from jaxval._errors import FitError, InputError, warn
@@ -169,7 +168,7 @@ class _Tangent:
         }
         worst = max(misses, key=misses.__getitem__)
         return FitError(
-            f"{worst.key}: no level of prices gives a mean of {worst.price:g} over this period, together with the other "
+            f"{worst.key}: no level of prices gives a mean of {worst.price:g} over this period, along with the other "
             "quotes. The structural model cannot meet a mean that is near or below zero, or above model.price_cap, "
             "whether quoted or implied by overlapping quotes. Check them, or quote a longer period."
         )
