@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxval._errors import FitError
-from jaxval._fusion import run_compiled
 from jaxval._precision import to_numpy, working_in
+from jaxval._programs import compiled
 from jaxval.calibration._optimise import minimise
 from jaxval.calibration.structural._history import HOURS, Daily, Hourly, running_mean
 from jaxval.processes.structural._supply import Curve
@@ -51,7 +51,7 @@ def fit_curve(residual_demand: Hourly, shape: Hourly, weights: Daily) -> Curve:
     problem = [_recent(part) for part in (terms * slope / error, target / error, weights / HOURS)]
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-        loss, gradient = to_numpy(run_compiled(_loss_and_gradient, point, *problem))
+        loss, gradient = to_numpy(_loss_and_gradient(point, *problem))
         return float(loss), gradient
 
     with working_in("float64"):
@@ -71,6 +71,7 @@ def _recent(daily: np.ndarray) -> np.ndarray:
     return np.pad(daily[-_DAYS:], [(max(_DAYS - len(daily), 0), 0)] + [(0, 0)] * (daily.ndim - 1))
 
 
+@compiled
 def _loss_and_gradient(log_slopes: Array, terms: Array, target: Array, weights: Array) -> tuple[Array, Array]:
     def loss(log_slopes: Array) -> Array:
         errors = target - terms @ jnp.exp(log_slopes)

@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from jaxval._errors import FitError, collect_warnings
-from jaxval._fusion import run_compiled
+from jaxval._errors import FitError
 from jaxval._parameters import Numbers
 from jaxval._precision import to_numpy, to_working, working_in
+from jaxval._programs import compiled
 from jaxval.calibration._likelihood import flatten, unflatten
 from jaxval.calibration._optimise import minimise
-from jaxval.calibration.factors._fit import FactorFit, fit_factors
 from jaxval.calibration.factors._periods import Deliveries, deliveries, log_covariance
 from jaxval.calibration.structural._fit import StructuralFit
+from jaxval.calibration.structural._history import running_mean
 from jaxval.processes._anchored import POWER
 from jaxval.processes._factors import SeasonalFactors
 from jaxval.processes.structural._structural import FUELS
@@ -29,28 +29,42 @@ from jaxval.processes.structural._structural import FUELS
 # share of a series' volatility that never reverts.
 USUAL_REVERSION = {"gas": 0.7, "carbon": 0.7, POWER: 2.0}
 _LASTING_SHARE = {"gas": 0.25, "carbon": 0.25, POWER: 0.15}
-_SAMPLE_DAYS = 28
+_MOVE_DAYS = 28
 # A miss of one volatility point counts as one. The pull to the history settles only what the options leave open.
 _POINT, _PULL = 0.01, 1e-3
 
 
-def fit_level_risk(fit: StructuralFit, mean_reversion: Mapping[str, float]) -> FactorFit:
-    """On every fourth week's mean: a fuel's noise from day to day says nothing of next year."""
-    series, dates = fit.history.series, fit.history.dates
+class HistoricalRisk(NamedTuple):
+    """The arguments of `SeasonalFactors`, and the covariance of the errors of its `spot_volatility`."""
+
+    parameters: dict[str, np.ndarray]
+    covariance: Float[np.ndarray, "factor factor"]
+
+
+def fit_level_risk(fit: StructuralFit, mean_reversion: Mapping[str, float]) -> HistoricalRisk:
+    """Matches the moves of weekly means over four weeks: a fuel's noise from day to day says nothing of next year."""
+    series = fit.history.series
     daily = {name: series[name].mean(axis=1) for name in FUELS if name in series} | {POWER: fit.premium}
-    weekly = pd.DataFrame(daily, dates).rolling(7, min_periods=1).mean()
-    # A price at or below zero has no logarithm, so a series that is mostly so counts as constant.
-    samples = weekly.clip(lower=weekly.mean().abs() / 50 + 1e-9, axis=1).iloc[::-_SAMPLE_DAYS].sort_index()
-    volatility = np.sqrt((np.log(samples).diff() ** 2).mean() * 365 / _SAMPLE_DAYS)
-    given = {
-        "mean_reversion": [(USUAL_REVERSION | dict(mean_reversion))[name] for name in daily],
-        "long_volatility": [_LASTING_SHARE[name] * volatility[name] * (volatility[name] > 1e-8) for name in daily],
-        "seasonal_volatility": 0.0,
-        "long_correlation": np.eye(len(daily)),
-    }
-    # The fit would warn of the few samples, which the market does in its own words.
-    with collect_warnings():
-        return fit_factors(samples.reindex(dates), given=given)
+    weekly = running_mean(np.column_stack(list(daily.values())), np.ones(7))
+    # A price at or below zero has no logarithm.
+    logs = np.log(np.maximum(weekly, np.abs(weekly).mean(axis=0) / 50 + 1e-9))
+    logs = np.where(np.ptp(logs, axis=0) > 1e-9, logs - logs.mean(axis=0), 0)
+    reversion = np.array([(USUAL_REVERSION | dict(mean_reversion))[name] for name in daily])
+    years = _MOVE_DAYS / 365
+    moves = logs[_MOVE_DAYS:] - np.exp(-reversion * years) * logs[:-_MOVE_DAYS]
+    # Weekly means hide a third of a week's variance.
+    covariance = moves.T @ moves / len(moves) / (years - 7 / 3 / 365)
+    volatility, share = np.sqrt(np.diag(covariance)), np.array([_LASTING_SHARE[name] for name in daily])
+    decay = np.maximum(2 * reversion * years, 1e-9)
+    spot = volatility * np.sqrt((1 - share**2) * decay / -np.expm1(-decay))
+    # Moves that overlap count as one, and so few are drawn a little towards no correlation.
+    count, scale = len(logs) / _MOVE_DAYS, np.where(volatility > 0, volatility, 1)
+    correlation = covariance / np.outer(scale, scale) * count / (count + 2)
+    np.fill_diagonal(correlation, 1)
+    squares = moves**2 / np.maximum((moves**2).mean(axis=0), 1e-300)
+    errors = np.outer(spot, spot) * np.atleast_2d(np.cov(squares.T)) / (4 * count)
+    parameters = {"mean_reversion": reversion, "spot_volatility": spot, "long_volatility": share * volatility}
+    return HistoricalRisk(parameters | {"correlation": correlation}, errors)
 
 
 class Option(NamedTuple):
@@ -95,7 +109,7 @@ def fit_to_options(
         problem = to_working(_Problem(factors, pass_through, is_free, legs, on, np.array(shares), np.array(quoted)))
 
         def evaluate(point: np.ndarray) -> tuple:
-            return to_numpy(run_compiled(_loss_and_gradient, unflatten(start, point), problem))
+            return to_numpy(_loss_and_gradient(unflatten(start, point), problem))
 
         def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
             (loss, _), gradient = evaluate(point)
@@ -109,6 +123,7 @@ def fit_to_options(
     return dataclasses.replace(factors, **moved), passed, reached
 
 
+@compiled
 def _loss_and_gradient(changes: dict[str, Array], problem: _Problem) -> tuple:
     return jax.value_and_grad(_loss, has_aux=True)(changes, problem)
 

@@ -12,8 +12,9 @@ _BLOCK_DAYS = 30
 _BEST_HOURS = 0.9
 # Yearly growth of about this size is believed at once. A few years' weather can feign as much in wind or demand.
 _USUAL_GROWTH = {"demand": 0.01, "wind": 0.02, "solar": 0.2}
-# From one year to the next, the rate is expected to change by this share of its usual size.
-_CHANGE = 0.2
+# From one year to the next, the rate is expected to change by this share of its usual size. Fleets are built
+# steadily, while demand moves by shocks that do not go on.
+_CHANGE = {"demand": 2.0, "wind": 0.2, "solar": 0.2}
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ def fit_trend(name: str, series: Hourly, history: History) -> Trend:
     steady = years @ logs / (years @ years)
     noise = _long_run_variance(logs - steady * years)
     usual = np.hypot(_USUAL_GROWTH[name], steady / 3)
-    prior = usual**2 * (1 + _CHANGE**2 * np.minimum.outer(back, back))
+    prior = usual**2 * (1 + _CHANGE[name] ** 2 * np.minimum.outer(back, back))
     covariance = np.linalg.inv(terms.T @ terms / noise + np.linalg.inv(prior))
     rates = covariance @ terms.T @ logs / noise
     return Trend(float(np.expm1(rates[0])), float(np.sqrt(covariance[0, 0])), np.exp(exposure @ rates))

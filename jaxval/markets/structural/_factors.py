@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxval._errors import InputError, warn
-from jaxval._memory import once, recall
-from jaxval._progress import report_progress
+from jaxval._memory import once
 from jaxval.calibration.structural._fit import StructuralFit
-from jaxval.calibration.structural._level_risk import USUAL_REVERSION, Option, fit_level_risk, fit_to_options
+from jaxval.calibration.structural._level_risk import Option, fit_level_risk, fit_to_options
 from jaxval.calibration.vecm._model_choice import Uncertainty
 from jaxval.markets.forwards._periods import period_named
 from jaxval.markets.structural._section import CorrelationSection, FactorSection, StructuralSection
@@ -60,28 +59,16 @@ def _pairs(names: tuple[str, ...]) -> dict[str, tuple[int, int]]:
 def _from_history(
     model: StructuralSection, fit: StructuralFit, names: tuple[str, ...]
 ) -> tuple[SeasonalFactors, Uncertainty]:
-    given, pairs = {key: getattr(model, key).given for key in _BY_FACTOR}, _pairs(names)
-    numbers = {key: np.zeros(len(names)) for key in VOLATILITIES} | {"correlation": np.eye(len(names))}
-    numbers["mean_reversion"], uncertainty = np.array([USUAL_REVERSION[name] for name in names]), Uncertainty()
-    if any(set(names) - given[key].keys() for key in VOLATILITIES) or pairs.keys() - model.correlation.given.keys():
-        report_progress("Fitting the lasting risk")
-        reversion = given["mean_reversion"]
-        estimate = recall((fit_level_risk, fit.premium, fit.history, reversion), lambda: fit_level_risk(fit, reversion))
-        numbers = {key: np.array(estimate.parameters[key]) for key in numbers}
-        places = Uncertainty.of(estimate.parameters, estimate.covariance).places()["spot_volatility"]
-        free = {name: place for name, place in zip(names, places, strict=True) if name not in given["spot_volatility"]}
-        rows = list(free.values())
-        uncertainty = Uncertainty(
-            {f"model.spot_volatility.{name}": () for name in free}, estimate.covariance[rows][:, rows]
-        )
+    given = {key: getattr(model, key).given for key in _BY_FACTOR}
+    numbers, covariance = fit_level_risk(fit, given["mean_reversion"])
     for key in _BY_FACTOR:
-        numbers[key] = np.array(
-            [given[key].get(name, min(x, _MOST)) for name, x in zip(names, numbers[key], strict=True)]
-        )
-    for key, cell in pairs.items():
-        numbers["correlation"][cell] = numbers["correlation"][cell[::-1]] = model.correlation.given.get(
-            key, numbers["correlation"][cell]
-        )
+        numbers[key] = np.array([given[key].get(n, min(x, _MOST)) for n, x in zip(names, numbers[key], strict=True)])
+    for key, (row, column) in _pairs(names).items():
+        if (correlation := getattr(model.correlation, key)) is not None:
+            numbers["correlation"][row, column] = numbers["correlation"][column, row] = correlation
+    fitted = [place for place, name in enumerate(names) if name not in given["spot_volatility"]]
+    shapes: dict[str, tuple[int, ...]] = {f"model.spot_volatility.{names[place]}": () for place in fitted}
+    uncertainty = Uncertainty(shapes, covariance[fitted][:, fitted])
     if np.linalg.eigvalsh(numbers["correlation"])[0] <= 1e-9:
         raise InputError("model.correlation: these correlations cannot all hold at once. Weaken them, or give all.")
     return SeasonalFactors(**numbers, names=names), uncertainty

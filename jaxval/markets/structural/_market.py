@@ -66,9 +66,7 @@ class StructuralMarket(Market):
         warn_of_history(fit, as_of, calendar.dates[0])
         warn_if_beyond_range(calendar.dates, process.growth, fit)
         if inputs.forwards and inputs.forwards.adjustment:
-            warn(
-                "forwards.adjustment was not used: the structural model has its own way to meet quotes."
-            )
+            warn("forwards.adjustment was not used: the structural model has its own way to meet quotes.")
         diagnostics, tables, charts = recall((evidence, id(fit)), lambda: (evidence(fit), fit))[0]
         errors = {name: trend.stderr for name, trend in fit.trends.items() if name not in inputs.model.growth.given}
         growth = Uncertainty({f"model.growth.{name}": () for name in errors}, np.diag(np.square(list(errors.values()))))

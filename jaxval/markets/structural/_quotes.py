@@ -5,29 +5,20 @@ the fuels, so all are solved together, on the valuation's own paths.
 """
 
 import dataclasses
-from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxval._errors import FitError, InputError, warn
-from jaxval._fusion import run_compiled
-from jaxval._precision import to_numpy, to_working, working_in
-from jaxval._progress import report_progress
-from jaxval.engine._forward import over_paths
-from jaxval.engine._noise import Noise, seed_key
 from jaxval.engine._sampling import Sampling
 from jaxval.markets._delivery_days import DeliveryDays
 from jaxval.markets.forwards._anchoring import Anchoring
 from jaxval.markets.forwards._curve import Curve, Quote, fit_curve
+from jaxval.markets.structural._means import CHUNK, Means, means_of
 from jaxval.processes._anchored import POWER
 from jaxval.processes.structural._on_quotes import OnQuotes
-from jaxval.processes.structural._structural import Day, Structural
+from jaxval.processes.structural._structural import Structural
 
-_CHUNK = 128
 # Beyond so many paths their mean is so near the truth that the hedge, as a control variate, takes out what is left.
 _MOST_PATHS = 16_384
 _MOST_STEPS = 30
@@ -38,13 +29,6 @@ _NEAR, _SETTLED = 0.03, 0.004
 ByBlock = Float[np.ndarray, "day block"]
 
 
-class Means(NamedTuple):
-    """The expected observations, and power's slope to the logarithm of each commodity's level on the same day."""
-
-    observed: dict[str, np.ndarray]
-    slopes: dict[str, Float[np.ndarray, "day slot"]]
-
-
 def anchor_levels(
     process: Structural,
     quotes: dict[str, list[Quote]],
@@ -52,16 +36,15 @@ def anchor_levels(
     peak_hours: tuple[int, int] | None,
     sampling: Sampling,
 ) -> Anchoring:
-    report_progress("Meeting the quotes")
     curves = {name: _curve(name, own, process, calendar, peak_hours) for name, own in quotes.items()}
     if POWER in curves:
         peak = np.asarray(curves[POWER].adjustment.hours)[:, 1] > 0
         process = dataclasses.replace(process, slots=process.slots._replace(peak=peak))
     shapes = {name: _carried(np.asarray(curve.adjustment.response)) for name, curve in curves.items()}
     all_paths = min(sampling.paths, _MOST_PATHS)
-    paths = min(all_paths, _CHUNK)
+    paths = min(all_paths, CHUNK)
     for _ in range(_MOST_STEPS):
-        means = _means(process, len(calendar.dates), paths, sampling)
+        means = means_of(process, len(calendar.dates), dataclasses.replace(sampling, paths=paths))
         tangent = _Tangent(curves, shapes, means)
         steps = tangent.steps()
         largest = max(np.abs(step).max() for step in steps.values())
@@ -184,43 +167,3 @@ class _Anchoring(Anchoring):
 
 def _as_logarithm(change: ByBlock) -> ByBlock:
     return np.log1p(np.maximum(change, -0.8))
-
-
-def _means(process: Structural, steps: int, paths: int, sampling: Sampling) -> Means:
-    with working_in(sampling.precision):
-        key, count = seed_key(sampling.seed), np.array(paths, np.uint32)
-        sums = to_numpy(run_compiled(_sums, to_working(process), steps, key, count, sampling.antithetic))
-    means: Means = jax.tree.map(lambda total: total.astype(float) / paths, sums)
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(means)):
-        raise InputError("The simulated prices are not finite. Check the volatilities, the growth and the quotes.")
-    return means
-
-
-def _sums(process: Structural, steps: int, key: Array, paths: Array, antithetic: bool) -> Means:
-    process = process.prepare()
-    days = process.inputs(steps)
-
-    def one_path(state: tuple, normals: Array, day: Day) -> tuple[tuple, Means]:
-        def power(shifts: dict[str, Array]) -> tuple[Array, tuple]:
-            fuels = {name: price * (1 + shifts[name]) for name, price in day.fuels.items()}
-            levels = tuple(level * (1 + shifts[POWER]) for level in day.levels)
-            after, observed = process.step(state, normals, day._replace(fuels=fuels, levels=levels))
-            return observed[POWER], (after, observed)
-
-        zeros = {name: jnp.zeros(()) for name in process.levels}
-        _, tangent, (after, observed) = jax.linearize(power, zeros, has_aux=True)
-        return after, Means(observed, {name: tangent(zeros | {name: jnp.ones(())}) for name in zeros})
-
-    def one_chunk(number: Array) -> Means:
-        noise = Noise(key, number * _CHUNK + jnp.arange(_CHUNK, dtype=jnp.uint32), antithetic)
-
-        def advance(state: tuple, known: tuple[Array, Day]) -> tuple[tuple, Means]:
-            normals = process.draw(noise, known[0] + 1)
-            state, seen = over_paths(one_path, False, False, True)(state, normals, known[1])
-            return state, jax.tree.map(lambda leaf: leaf @ (noise.path < paths).astype(leaf.dtype), seen)
-
-        return jax.lax.scan(advance, over_paths(process.init)(process.draw(noise, 0)), (jnp.arange(steps), days))[1]
-
-    zero, chunks = jnp.zeros((), jnp.uint32), (paths + _CHUNK - 1) // _CHUNK
-    start = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), eqx.filter_eval_shape(one_chunk, zero))
-    return jax.lax.fori_loop(zero, chunks, lambda number, total: jax.tree.map(jnp.add, total, one_chunk(number)), start)
