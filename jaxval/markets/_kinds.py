@@ -18,10 +18,17 @@ from jaxval.markets._known import HistorySection, KnownMarket
 from jaxval.markets._market import Market, MarketInputs
 from jaxval.markets._saved import read_market
 from jaxval.markets.merit_order._market import JointSection, MeritOrderMarket
+from jaxval.markets.structural._market import StructuralMarket
+from jaxval.markets.structural._section import StructuralSection
 from jaxval.markets.vecm._market import VecmMarket
 from jaxval.markets.vecm._section import VecmSection
 
-MARKETS: dict[str, type[Market]] = {"history": KnownMarket, "merit-order": MeritOrderMarket, "vecm": VecmMarket}
+MARKETS: dict[str, type[Market]] = {
+    "history": KnownMarket,
+    "merit-order": MeritOrderMarket,
+    "structural": StructuralMarket,
+    "vecm": VecmMarket,
+}
 
 
 def _tag(model: Any) -> str:
@@ -31,6 +38,7 @@ def _tag(model: Any) -> str:
 AnyModel = Annotated[
     Annotated[HistorySection, Tag("<history>")]
     | Annotated[JointSection, Tag("<merit-order>")]
+    | Annotated[StructuralSection, Tag("<structural>")]
     | Annotated[VecmSection, Tag("<vecm>")],
     Discriminator(
         _tag,

@@ -128,6 +128,10 @@ class Market(abc.ABC):
         """The process moved onto the quotes."""
         return anchor(self.process, self.inputs.forwards, self.calendar, sampling)
 
+    def calmer(self, anchoring: Anchoring) -> dict[str, Process]:
+        """The anchored process without "level" risk, and then without the "rest" but weather, to split the variance."""
+        return {}
+
     # What all share.
 
     @cached_property

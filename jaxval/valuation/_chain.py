@@ -17,7 +17,8 @@ from jaxval.assets._passive import Forwards, no_decisions
 from jaxval.engine._bounds import Bounds, measure_gaps
 from jaxval.engine._controls import fit_bets
 from jaxval.engine._forward import Model
-from jaxval.engine._selection import select
+from jaxval.engine._sampling import Sampling
+from jaxval.engine._selection import Selection, select
 from jaxval.engine._value import training_paths, training_shocks
 from jaxval.markets._data import COMMODITIES
 from jaxval.markets._delivery_days import periods_of
@@ -33,6 +34,7 @@ from jaxval.valuation._outcome import Outcome, above, figures_of
 from jaxval.valuation._position import Operation, Position, Training
 from jaxval.valuation._settings import Settings
 from jaxval.valuation._simulation import Accounts, Benchmark, Holding, Simulated, simulate_holdings
+from jaxval.valuation._variance_split import SPLIT_PATHS
 from jaxval.valuation._view import Observed, View
 from jaxval.valuation.positions._kinds import position_of
 
@@ -96,6 +98,7 @@ def value_assets(
     accounts = _accounts(positions[0])
     simulated = simulate_holdings(anchoring.process, holdings, sampling, "Valuing", accounts, market.monitor)
     outcomes = [_outcome(*each) for each in zip(positions, simulated, best, strict=True)]
+    outcomes = _with_calmer(outcomes, holdings, market.calmer(anchoring), sampling)
     if anchoring.curves:
         outcomes = _hedged(outcomes, market, anchoring, settings)
     valued = [
@@ -180,6 +183,21 @@ def _outcome(position: Position, simulated: Simulated, best: Best) -> Outcome:
     )
 
 
+def _with_calmer(
+    outcomes: list[Outcome], holdings: list[Holding], calmer: dict[str, Process], sampling: Sampling
+) -> list[Outcome]:
+    """With the cash that the same policies earn on the first paths, as each source of risk is switched off."""
+    few = dataclasses.replace(sampling, paths=min(sampling.paths, SPLIT_PATHS))
+    plain = [Holding(holding.asset, holding.policy, holding.view, Selection()) for holding in holdings]
+    runs = {source: simulate_holdings(each, plain, few, "Splitting the variance") for source, each in calmer.items()}
+    return [
+        dataclasses.replace(
+            outcome, calmer={source: run[place].samples["path"]["cash"] for source, run in runs.items()}
+        )
+        for place, outcome in enumerate(outcomes)
+    ]
+
+
 def _hedged(outcomes: list[Outcome], market: Market, anchoring: Anchoring, settings: Settings) -> list[Outcome]:
     """With a Greek for each quote, and the value and the market's Greeks taken on the hedged cash (see `_hedge.py`)."""
     curves, view = anchoring.curves, View.of(*anchoring.curves)
@@ -191,10 +209,20 @@ def _hedged(outcomes: list[Outcome], market: Market, anchoring: Anchoring, setti
 
     selection = select(Model(view.process(anchoring.process), sold[0]), settings.greeks and pick)
     holdings = [Holding(forwards, no_decisions(anchoring.steps), view, selection) for forwards in sold]
-    simulated = simulate_holdings(anchoring.process, holdings, anchoring.sampling, "Hedging")
+    simulated = traded = simulate_holdings(anchoring.process, holdings, anchoring.sampling, "Hedging")
+    # A view of later years is in the control variate, but not in the hedge.
+    is_traded = {name: np.array([quote.traded for quote in curve.quotes]) for name, curve in curves.items()}
+    if not all(marks.all() for marks in is_traded.values()):
+        sold = [
+            Forwards({name: forward_quantities(curves[name], own[name].mean * is_traded[name]) for name in curves})
+            for own in deltas
+        ]
+        holdings = [holding._replace(asset=forwards) for holding, forwards in zip(holdings, sold, strict=True)]
+        traded = simulate_holdings(anchoring.process, holdings, anchoring.sampling, "Hedging")
 
-    def hedged(outcome: Outcome, deltas: dict[str, Estimate], legs: Simulated) -> Outcome:
+    def hedged(outcome: Outcome, deltas: dict[str, Estimate], legs: Simulated, traded: Simulated) -> Outcome:
         strikes = sum(deltas[name].mean @ curve.adjustment.quotes for name, curve in curves.items())
+        fetched = sum(deltas[name].mean * is_traded[name] @ curve.adjustment.quotes for name, curve in curves.items())
         by_quote = {q.key: deltas[name][row] for name, curve in curves.items() for row, q in enumerate(curve.quotes)}
         others = {key: greek for key, greek in outcome.greeks.items() if not key.startswith("forwards.")}
         others |= {key: others[key] - greek for key, greek in legs.means.get("greeks", {}).items()}
@@ -203,10 +231,10 @@ def _hedged(outcomes: list[Outcome], market: Market, anchoring: Anchoring, setti
             outcome,
             value=outcome.value - (legs.means["path"]["cash"] - strikes),
             greeks=by_quote | others,
-            sold=legs.samples["path"]["cash"][: len(outcome.cash)] - strikes,
+            sold=traded.samples["path"]["cash"][: len(outcome.cash)] - fetched if market.inputs.forwards else None,
         )
 
-    return list(map(hedged, outcomes, deltas, simulated))
+    return list(map(hedged, outcomes, deltas, simulated, traded))
 
 
 def _bounded(

@@ -8,6 +8,7 @@ from jaxval._plain import INLINE
 from jaxval.valuation._distribution import Distribution
 from jaxval.valuation._gammas import Gammas
 from jaxval.valuation._hedge import Hedge
+from jaxval.valuation._variance_split import VarianceSplit
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,8 @@ class Figures:
     distribution: Distribution | None = None
     # How far below its mean the present value falls, with `valuation.confidence`.
     cash_flow_at_risk: Estimate | None = None
+    # On the structural model.
+    variance_split: VarianceSplit | None = None
     months: dict[str, Period] = field(repr=False)
     # On simulated prices, each year also has the `distribution` of its cash flow.
     years: dict[str, Period] = field(repr=False)

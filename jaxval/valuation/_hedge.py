@@ -36,6 +36,7 @@ class Hedge:
     ) -> "Hedge":
         """`sold` is each path's H. In the table, `mw` is the amount as a flat rate over the quote's hours."""
         quotes = [pair for curve in anchoring.curves.values() for pair in zip(curve.quotes, curve.hours, strict=True)]
+        quotes = [(quote, hours) for quote, hours in quotes if quote.traded]
         notional = sum(abs(greeks[quote.key].mean * quote.price) for quote, _ in quotes)
         ratio, unhedged, hedged = 1.0, cash.std(), (cash - sold).std()
         # Below this, a spread is rounding.

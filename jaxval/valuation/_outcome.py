@@ -17,6 +17,7 @@ from jaxval.valuation._figures import Figures, Period
 from jaxval.valuation._hedge import Hedge
 from jaxval.valuation._position import Position
 from jaxval.valuation._settings import Settings
+from jaxval.valuation._variance_split import VarianceSplit
 
 _SHARED = ("cash", "cash_flow")
 
@@ -36,6 +37,8 @@ class Outcome:
     samples: dict[str, np.ndarray] = field(default_factory=dict)
     cash: np.ndarray | None = None
     sold: np.ndarray | None = None
+    # The present value again, on each of the market's calmer processes.
+    calmer: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def total(cls, outcomes: Sequence["Outcome"]) -> "Outcome":
@@ -46,7 +49,9 @@ class Outcome:
         for name in (each.name for each in fields(cls)):
             parts = [getattr(outcome, name) for outcome in outcomes]
             if isinstance(parts[0], dict):
-                keys = dict.fromkeys(key for part in parts for key in part if name == "greeks" or key in _SHARED)
+                keys = dict.fromkeys(
+                    key for part in parts for key in part if name in ("greeks", "calmer") or key in _SHARED
+                )
                 sums[name] = {key: add([part[key] for part in parts if key in part]) for key in keys}
             else:
                 sums[name] = add(parts)
@@ -73,6 +78,8 @@ def figures_of(
         warn_if_carried_by_few(f"The value of {subject}", outcome.value)
         figures["distribution"] = Distribution.of(outcome.cash, settings.antithetic)
         figures["cash_flow_at_risk"] = at_risk(outcome.value, outcome.cash, settings.confidence, settings.antithetic)
+        if outcome.calmer:
+            figures["variance_split"] = VarianceSplit.of(outcome.cash, outcome.calmer, settings.antithetic)
         if anchoring and outcome.sold is not None:
             figures["hedge"] = Hedge.of(anchoring, outcome.greeks, outcome.cash, outcome.sold, subject)
     if settings.greeks:

@@ -73,6 +73,8 @@ def _headlines(valuation: Valuation, figures: Figures, money: str, value: str, o
         ("Parameter risk (one standard deviation)", figures.parameter_risk and float(f"{figures.parameter_risk:.2g}")),
     ]
     shown = leading + lines("Parts and bounds", money, parts) + lines("Risk", money, risks) + others
+    split = vars(figures.variance_split) if figures.variance_split else {}
+    shown += lines("Variance by source", "%", [(name.capitalize(), share * 100) for name, share in split.items()])
     shown += lines("Vega: 1% more volatility", money, [(n.capitalize(), x) for n, x in (figures.vegas or {}).items()])
     if hedge and not figures.greeks:
         deltas = list(hedge.deltas.items())[:_MOST_DELTAS]

@@ -86,12 +86,7 @@ def anchor(
     hourly, dates = (days, days.dates) if isinstance(days, DeliveryDays) else (None, days)
     if forwards is None:
         return Anchoring(process, {}, dates, sampling)
-    quotes: dict[str, list[Quote]] = {}
-    for name, table in forwards.loaded().tables.items():
-        quotes.setdefault(name.removesuffix(PEAK), []).extend(
-            Quote(f"forwards.{name}.{period}", period_named(period), name.endswith(PEAK), price)
-            for period, price in table.items()
-        )
+    quotes = quotes_of(forwards)
     unmoved = mean_observations(process, len(dates), sampling)
     curves = {}
     for name, own in quotes.items():
@@ -103,6 +98,17 @@ def anchor(
         curves[name] = fit_curve(own, expected, dates, hours, forwards.peak_hours, forwards.adjustment)
     moved = Anchored(process, {name: curve.adjustment for name, curve in curves.items()})
     return Anchoring(moved, curves, dates, sampling, unmoved)
+
+
+def quotes_of(forwards: ForwardsSection) -> dict[str, list[Quote]]:
+    """By commodity."""
+    quotes: dict[str, list[Quote]] = {}
+    for name, table in forwards.loaded().tables.items():
+        quotes.setdefault(name.removesuffix(PEAK), []).extend(
+            Quote(f"forwards.{name}.{period}", period_named(period), name.endswith(PEAK), price)
+            for period, price in table.items()
+        )
+    return quotes
 
 
 def delta_unit(key: str) -> str:

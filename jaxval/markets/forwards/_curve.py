@@ -30,6 +30,8 @@ class Quote(NamedTuple):
     period: DeliveryPeriod | pd.Period
     peak: bool
     price: float
+    # A view of a later year is met like a quote, but cannot be sold.
+    traded: bool = True
 
 
 @dataclass(frozen=True)
@@ -52,10 +54,12 @@ def fit_curve(
     kind: str | None = None,
     *,
     warn_if_far: bool = True,
+    carried: bool = False,
 ) -> Curve:
     """`days` gives the hours of an hourly price, and is None for a daily one. With no `peak_hours`, its clock decides.
 
     A market whose level is meant to come from the quotes, not from its history, switches off `warn_if_far`.
+    One that has `carried` their level over to the other days says so itself.
     """
     from scipy.linalg import null_space
 
@@ -101,7 +105,7 @@ def fit_curve(
             "or the quotes imply, a mean that is zero or negative."
         )
     moves = scaled if scaled is not None and proportional else response(counts)
-    _announce(name, quotes, used, moves, dates)
+    _announce(name, quotes, used, moves, dates, carried)
     if warn_if_far:
         _doubt_level(
             name, sums, (moves @ (prices - model_quotes)) * (sums if proportional else counts), counts, proportional
@@ -160,7 +164,9 @@ def _independent(quotes: list[Quote], member: np.ndarray, totals: np.ndarray) ->
     return used
 
 
-def _announce(name: str, quotes: list[Quote], used: np.ndarray, response: np.ndarray, dates: pd.DatetimeIndex) -> None:
+def _announce(
+    name: str, quotes: list[Quote], used: np.ndarray, response: np.ndarray, dates: pd.DatetimeIndex, carried: bool
+) -> None:
     felt = np.asarray(response.any(axis=(0, 1)))
     horizon = f"the days valued, {dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}"
     if idle := [quote for quote, kept, moves in zip(quotes, used, felt, strict=True) if kept and not moves]:
@@ -171,7 +177,7 @@ def _announce(name: str, quotes: list[Quote], used: np.ndarray, response: np.nda
             f"{_named(partial)}: delivery reaches beyond {horizon}. Where no other quote says otherwise, "
             "prices are taken to average the same outside those days as within them."
         )
-    if len(unquoted := dates[~response.any(axis=(1, 2))]):
+    if not carried and len(unquoted := dates[~response.any(axis=(1, 2))]):
         warn(
             f"{name}: no quote covers {len(unquoted):,} of the {len(dates):,} days, first {unquoted[0]:%Y-%m-%d}. "
             "They keep the model's own prices and are not hedged."
