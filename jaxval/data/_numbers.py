@@ -129,7 +129,8 @@ def _decimal_mark(table: Table, place: int, cells: pd.Series, usual: str | None)
         return usual
     example = open_cells.iloc[0]
     # Between commas a point is decimal, unless the column runs 998, 1.002 as if through a thousand.
-    if table.separator == "," and "." in example and not cells.str.fullmatch("-?[0-9]{3}").any():
+    plain = table.from_document or (table.separator == "," and not cells.str.fullmatch("-?[0-9]{3}").any())
+    if plain and "." in example:
         return "."
     raise InputError(
         f"{table.row(table.columns[place].index.get_loc(open_cells.index[0]))}: {example!r} in column "

@@ -27,6 +27,8 @@ class Provider:
     clock_since: int = 0
     # A pattern for the columns that tell its series apart, in place of the usual words.
     groups: str | None = None
+    # Whether its real-time prices, in steps under an hour, are stamped at their ends.
+    ends_short_steps: bool = False
     # Whether hourly values are stamped at half past.
     centred: bool = False
     # How values of one day are joined, where it is usual to have two.
@@ -49,6 +51,15 @@ _DWD = Provider(
     missing=(-999.0,),
     units={r"f|f[fmx]|f[fxn]x?\d+": "m/s"},
     clock_since=2002,
+)
+_NYISO = Provider(
+    "NYISO",
+    (r"\|(zone|generator)?ptid\|",),
+    "America/New_York",
+    date_order="month-first",
+    missing=(),
+    units={".*(lbmp|losses|congestion)": "USD/MWh", ".*load": "MW"},
+    groups="(zone|generator)?(name|ptid)",
 )
 _PROVIDERS = [
     Provider("SMARD", (_SMARD, r"\|datum"), "Europe/Berlin", date_order="day-first", decimal=",", missing=()),
@@ -95,15 +106,8 @@ _PROVIDERS = [
         missing=(),
         units={"pun.*": "EUR/MWh"},
     ),
-    Provider(
-        "NYISO",
-        (r"\|(zone|generator)?ptid\|",),
-        "America/New_York",
-        date_order="month-first",
-        missing=(),
-        units={".*(lbmp|losses|congestion)": "USD/MWh", ".*load": "MW"},
-        groups="(zone|generator)?(name|ptid)",
-    ),
+    dataclasses.replace(_NYISO, signs=(*_NYISO.signs, r"lbmp.*\|"), ends_short_steps=True),
+    _NYISO,
     # The grid's hourly figures are stamped at the end of their hour.
     Provider(
         "EIA",

@@ -16,6 +16,7 @@ from jaxval.data.times._localise import zone_of_changes
 _KEYS = ["group", "start"]
 # Rows to a stamp that suggest the hours, half hours or finer parts of a day.
 _PARTS_OF_A_DAY = [23, 24, 25, 46, 48, 50, 92, 96, 100, 144, 288]
+_WITHIN_AN_HOUR = [{"0", "15", "30", "45"}, {"0", "30"}, {"1", "2", "3", "4"}]
 _MANY = 12
 # Numbers, times and ranges, perhaps after a word for them.
 _LIKE_A_TIME = re.compile(
@@ -46,10 +47,14 @@ def cause_of_repeats(
             return several_groups(table, place, places)
     if separating:
         name = table.names[separating[0]]
+        remedy = f'set time_column = "{name}", with hour numbers or times such as 13:00 in it'
+        remedy = (
+            remedy if daily else 'call it "minute" or "interval" beside a column of hours, or put it into the stamps'
+        )
         return InputError(
             f"each {'date' if daily else 'stamp'} has several rows, and column {name!r} seems to tell their times: "
-            f'{listed(values_of(table, separating[0], places), 4)}. If it does, set time_column = "{name}", and '
-            "write its cells as hour numbers or as times such as 13:00. If it names series, choose one by `where`."
+            f"{listed(values_of(table, separating[0], places), 4)}. If it does, {remedy}. "
+            "If it names series, choose one by `where`."
         )
     revised = any(BOOKKEEPING.search(words_of(name)) for name in table.names)
     if most and not revised and (len(sizes) >= _MANY or sizes.max() >= _MANY):
@@ -82,4 +87,4 @@ def _tells_time(table: Table, place: int, rows: np.ndarray, daily: bool) -> bool
     if daily and len(values) in _PARTS_OF_A_DAY:
         return True
     clock_like = all(_LIKE_A_TIME.fullmatch(value) for value in values)
-    return clock_like and (len(values) >= _MANY if daily else set(values) == {"0", "15", "30", "45"})
+    return clock_like and (len(values) >= _MANY if daily else set(values) in _WITHIN_AN_HOUR)

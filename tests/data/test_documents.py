@@ -332,6 +332,11 @@ def test_generation_by_type_and_direction(write):
     assert list(read_series(path, where={"direction": "generation"}, by="psrType", combine="sum")) == [10] * 4
 
 
+def test_a_number_in_quotes_has_a_decimal_point(write):
+    records = [{"period": f"2023-01-0{day}", "value": "3.125", "units": "$/MMBTU"} for day in (3, 4)]
+    assert list(read_series(write(json.dumps(records)))) == pytest.approx([3.125 / 0.293071] * 2)
+
+
 def test_days_that_begin_at_a_local_midnight(write):
     read = read_series(write(document(series_xml({1: 5, 3: 6}, "2024-10-25T22:00Z", "2024-10-28T23:00Z", "P1D"))))
     assert read.to_dict() == dict(zip(pd.date_range("2024-10-26", periods=3), [5, 5, 6], strict=True))

@@ -127,6 +127,16 @@ LAYOUTS = {
         lambda t, step, v: f"{t:%Y-%m-%d},{t.isoformat(timespec='minutes')[11:]},{v}",
         "Price", "America/New_York", 60,
     ),
+    "nyiso in real time": (
+        "Time Stamp,Name,PTID,LBMP ($/MWHr)",
+        lambda t, step, v: f"{t + step:%m/%d/%Y %X},WEST,1,{v}",
+        "LBMP", "America/New_York", 5,
+    ),
+    "nyiso a day ahead": (
+        "Time Stamp,Name,PTID,LBMP ($/MWHr)",
+        lambda t, step, v: f"{t:%m/%d/%Y %H:%M},WEST,1,{v}",
+        "LBMP", "America/New_York", 60,
+    ),
     "logger": (
         'TOA5,mast,CR1000\nTIMESTAMP,Time Zone,WS\nTS,,m/s\n,,Avg',
         lambda t, step, v: f"{t:%Y-%m-%d %X},{t:%Z},{v}",

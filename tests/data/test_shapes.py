@@ -37,6 +37,7 @@ ACROSS = [
     lambda hour, again, count: f"Hour {hour + 1}{'AB'[again] * (hour == 2)}",
     lambda hour, again, count: f"HE{count:02}",
     lambda hour, again, count: f"H{count}",
+    lambda hour, again, count: f"price_h{count:02}",
     lambda hour, again, count: str(count),
 ]
 
@@ -59,6 +60,14 @@ def test_a_column_an_hour_is_one_series(tmp_path_factory, name, first, newest_fi
     assert_same(read_series(path, timezone=ZONE), series)
     if with_mean:
         assert list(read_series(path, "Mean")) == pytest.approx(list(wide["Mean"]))
+
+
+def test_hours_may_run_backwards_to_a_date_in_the_last_column(write):
+    hours = range(23, -1, -1)
+    path = write(
+        ",".join(f"{hour}:00" for hour in hours) + ",Date", ",".join(f"{hour}.5" for hour in hours) + ",2023-01-14"
+    )
+    assert_same(read_series(path, timezone=ZONE), hours_of("2023-01-14", 1))
 
 
 def test_numbered_columns_beside_times_of_day_are_not_hours(write):
@@ -143,12 +152,13 @@ def test_advice_on_hours_that_are_not_recognised_leads_to_the_hours(write, spell
     [
         (["date,p", *(f"2023-01-1{row // 24},{row}" for row in range(48))], "time of day"),
         (["time (UTC),p", *(f"2023-01-14 {row % 12 + 1}:00,{row}" for row in range(24))], "time of day"),
+        (["date,hour,part,p", *(f"2023-01-14,{row // 4},{row % 4 + 1},{row}" for row in range(96))], '"interval"'),
         (["time (UTC),p", *(f"2023-10-29 0{hour}:00,{row}" for row, hour in enumerate([1, 2, 2, 3]))], "timezone"),
     ],
 )
 def test_merging_is_not_advised_where_it_would_give_a_wrong_series(write, lines, advice):
     with pytest.raises(InputError, match=advice) as refusal:
-        read_series(write(*lines))
+        read_series(write(*lines), "p")
     assert "duplicates" not in str(refusal.value)
 
 

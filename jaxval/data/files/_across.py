@@ -19,6 +19,8 @@ _NUMBERED = re.compile(
     rf"(?:(?:{HOUR_WORDS}|h|p|sp|q|qh|hh|period[eo]?|interval)(?:[ _]?end(?:ing)?)?[ _.-]*)?"
     r"(\d{1,3})(?:[ab*x]|\.| ?h)?(?:[ _-]?q([1-4]))?"
 )
+# As in price_h01 or "HE 1 load".
+_AMONG_WORDS = re.compile(rf"(?:\D*[ _-])?(?:{HOUR_WORDS}|h)[ _]?(\d\d?)()(?:[ _-]\D*)?")
 _HOURS_OR_PERIODS = [*range(23, 26), *range(46, 51), *range(92, 101), 144, 287, 288]
 
 
@@ -30,12 +32,16 @@ def times_across(names: list[str]) -> tuple[list[int], dict[str, list[str]]] | N
     clocks = {p: name for p, name in enumerate(bare) if is_time_of_day(name) and not _NUMBERED.fullmatch(name)}
     if len(clocks) >= 23:
         *earlier, last = clocks.values()
-        closes_day = re.fullmatch(r"0?0:00(:00)?", last) and last not in earlier
+        closes_day = re.fullmatch(r"0?0:00(:00)?", last) and earlier[-1].startswith("23")
         ending = closes_day or last.startswith("24")
         return list(clocks), {"time ending" if ending else "time": [*earlier, "24:00" if closes_day else last]}
-    numbered = {place: match for place, name in enumerate(bare) if (match := _NUMBERED.fullmatch(name))}
+    matched = (_NUMBERED.fullmatch(name) or _AMONG_WORDS.fullmatch(name) for name in bare)
+    numbered = {place: match for place, match in enumerate(matched) if match}
     numbers = {int(match[1]) for match in numbered.values()}
     if len(numbers) not in _HOURS_OR_PERIODS or min(numbers) > 1 or max(numbers) > len(numbers) + 1:
+        return None
+    # Only the hour that comes twice may have two columns; more are several series side by side.
+    if len({match.groups() for match in numbered.values()}) < len(numbered) - 8:
         return None
     ending = min(numbers) == 1
     times = {"hour ending" if ending else "hour": [str(int(match[1])) for match in numbered.values()]}
@@ -100,7 +106,8 @@ def header_of_one_day(rows: list[list[str]]) -> int | None:
     """The row that names the hours, in a table whose rows have no dates."""
     for place, row in enumerate(rows[:TITLE_ROWS]):
         if across := times_across(row):
-            labels = [cell for later in rows[place : place + 4] for cell in later[: across[0][0]]]
+            first, last = across[0][0], across[0][-1]
+            labels = [cell for later in rows[place : place + 4] for cell in later[:first] + later[last + 1 :]]
             return None if any(is_stamp(cell) or part_named(cell) in ("year", "day") for cell in labels) else place
     return None
 
@@ -110,7 +117,6 @@ def table_of_one_day(rows: list[list[str]], header: int, separator: str | None, 
     across = times_across(rows[header])
     assert across is not None
     places, times = across
-    day, title = _day_in(rows[:header]), "\n".join(map("\t".join, rows[:header]))
     body = {
         number: row + [""] * (places[-1] + 1 - len(row))
         for number, row in enumerate(rows[header + 1 :], start=header + 2)
@@ -118,6 +124,7 @@ def table_of_one_day(rows: list[list[str]], header: int, separator: str | None, 
     }
     if not body:
         raise InputError("no row under the hours holds numbers. Download it again.")
+    day, title = _day_in(rows[:header]), "\n".join(map("\t".join, rows[:header]))
     if again := [
         number
         for number, row in body.items()

@@ -220,4 +220,4 @@ def _table(blocks: list[Block], title: str) -> Table:
         else:
             column = pd.Series(["" if cell is None else cell_text(cell) for cell in cells], dtype="str")
         columns.append(column.set_axis(pd.RangeIndex(1, count + 1)))
-    return Table(distinct_names(names), columns, [""] * len(names), title, row_noun="record")
+    return Table(distinct_names(names), columns, [""] * len(names), title, from_document=True, row_noun="record")

@@ -39,6 +39,8 @@ class Table:
     separator: str | None = None
     encoding: str | None = None
     has_header: bool = True
+    # JSON or XML, which a program wrote for another.
+    from_document: bool = False
     # What a row is called in messages, if not a line of text or a row.
     row_noun: str = ""
     # What a file of metadata says of the stamps.

@@ -61,6 +61,8 @@ def place_rows(
         # 24:00, or a midnight that is called an end, closes the day before.
         closing = stamps.ends_days or (marks == "end" and stamps.timed and (days == rows["wall"]).all())
         return Placed(rows.assign(start=days - DAY * int(closing)), None, marks, daily=True)
+    if marks is None and provider.ends_short_steps and pd.Series(np.unique(rows["wall"])).diff().median() < HOUR:
+        marks = "end"
     if marks is None:
         _doubt_starts(rows)
     if marks == "middle":
