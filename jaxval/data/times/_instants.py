@@ -157,20 +157,25 @@ def _on_some_clock(rows: pd.DataFrame, zones: list[str], marks_end: bool) -> tup
     readings, problem = [], None
     known = rows["wall"] - pd.to_timedelta(rows["offset"], unit="s")
     for zone in zones:
+        possible = []
         for shifted in (True, False) if marks_end else (False,):
             shift = _before(rows["wall"]) if shifted else pd.Timedelta(0)
             moved = rows.assign(wall=rows["wall"] - shift)
-            naive = moved[known.isna()]
             try:
-                starts = (known - shift).fillna(localise(naive, zone))
+                starts = (known - shift).fillna(localise(moved[known.isna()], zone))
             except SkippedTimeError as error:
                 problem = problem or error
                 continue
             starts = starts - _before(starts) if marks_end and not shifted else starts
+            possible.append(
+                (rows.assign(start=starts).duplicated(["group", "start"]).sum() if marks_end else 0, starts, moved)
+            )
+        # The wrong way to read ends puts two of them at one instant when the clock goes back.
+        for _, starts, moved in sorted(possible, key=lambda reading: reading[0]):
             lone = hour_not_repeated(moved, zone)
             if lone is None:
                 if len(zones) > 1 and zone == zones[0]:
-                    _doubt_summer_time(naive, starts, zones)
+                    _doubt_summer_time(moved[known.isna()], starts, zones)
                 return starts, zone
             readings.append((starts, zone, lone))
     if not readings:
