@@ -16,32 +16,39 @@ from jaxval.report._csv import write_csv
 
 # Up to this many paths are simulated without first measuring how long one is.
 _FEW_PATHS = 100
+_WORKBOOK = "tables.xlsx"
 
 
 def save(result: Result, folder: str | Path, paths: int = 0) -> list[Path]:
-    """Write `result.json`, `model.json`, `report.html`, the tables as CSV, and the first `paths` simulated paths.
+    """Write `result.json`, `model.json`, `report.html`, the tables, and the first `paths` simulated paths.
 
+    Each table is a CSV file, and a sheet of the Excel workbook `tables.xlsx`.
     An earlier result in the folder is replaced whole or left whole. Other files there are not touched.
     """
     from jaxval.report._html import report_html
+    from jaxval.report._workbook import write_workbook
 
     folder = Path(folder).expanduser()
     check_writable(folder)
-    tables = {f"{name}.csv": table for name, table in (result.tables | _paths_table(result, paths)).items()}
-    document = result_document(result) | {"tables": list(tables)}
+    sheets = result.tables | _paths_table(result, paths)
+    tables = {f"{name}.csv": table for name, table in sheets.items()}
+    workbooks = [_WORKBOOK] if sheets else []
+    document = result_document(result) | {"tables": list(tables)} | ({"workbook": _WORKBOOK} if sheets else {})
     texts = {
         "result.json": as_json(document),
         "model.json": as_json(model_document(result)),
         "report.html": report_html(result, document),
     }
     earlier = [name for name in _earlier_tables(folder) if str((folder / name).resolve()) not in result.files]
-    for name in tables:
+    for name in [*tables, *workbooks]:
         if name not in earlier and (folder / name).exists():
             raise InputError(f"{folder / name} is not from an earlier result, and is in the way. Use another folder.")
     try:
         with replacing(folder, stale=earlier) as scratch:
             for name, table in tables.items():
                 write_csv(table, scratch / name)
+            for name in workbooks:
+                write_workbook(sheets, scratch / name)
             for name, text in texts.items():
                 (scratch / name).write_text(text, encoding="utf-8", errors="replace")
     except OSError as error:
@@ -49,7 +56,7 @@ def save(result: Result, folder: str | Path, paths: int = 0) -> list[Path]:
             f"{folder}: the results could not be written ({error.strerror}); earlier ones are untouched. "
             "Free some space, close files that are open, or use another folder."
         ) from None
-    return [folder / name for name in [*texts, *tables]]
+    return [folder / name for name in [*texts, *workbooks, *tables]]
 
 
 def check_writable(folder: Path) -> None:
@@ -77,8 +84,10 @@ def _paths_table(result: Result, paths: int) -> dict[str, pd.DataFrame]:
 
 def _earlier_tables(folder: Path) -> list[str]:
     try:
-        names = load_result(folder / "result.json").get("tables")
+        earlier = load_result(folder / "result.json")
     except InputError:
         return []
+    names = earlier["tables"] if isinstance(earlier.get("tables"), list) else []
     # These may be deleted, so a name that leads out of the folder is ignored.
-    return [name for name in names if re.fullmatch(r"[\w -]+\.csv", str(name))] if isinstance(names, list) else []
+    tables = [name for name in names if re.fullmatch(r"[\w -]+\.csv", str(name))]
+    return [*tables, _WORKBOOK] if earlier.get("workbook") == _WORKBOOK else tables

@@ -42,7 +42,11 @@ def test_the_folder_holds_what_repeats_the_run(case):
         "paths.csv",
         "report.html",
         "result.json",
+        "tables.xlsx",
     ]
+    assert pd.read_excel("out/tables.xlsx", "paths", engine="calamine").to_numpy() == pytest.approx(
+        pd.read_csv("out/paths.csv").to_numpy()
+    )
     saved, data = load_result("out"), case.parent / "data" / "new.csv"
     assert (saved["format_version"], saved["seed"], saved["case"]["valuation"]["precision"]) == (1, 7, "float32")
     assert saved["files"] == {str(data): hashlib.sha256(data.read_bytes()).hexdigest()}
@@ -107,6 +111,14 @@ def test_a_failed_save_leaves_the_earlier_result_whole(case, monkeypatch, failur
     assert contents("out") == before
 
 
+def test_a_users_own_workbook_is_not_replaced(case):
+    Path("out").mkdir()
+    Path("out/tables.xlsx").write_text("mine")
+    with pytest.raises(InputError, match="in the way"):
+        save(run(case), "out")
+    assert contents("out") == {"tables.xlsx": b"mine"}
+
+
 def test_only_an_earlier_results_files_are_replaced(case):
     save(run(case), "out", paths=2)
     Path("out/mine.csv").write_text("mine")
@@ -116,7 +128,14 @@ def test_only_an_earlier_results_files_are_replaced(case):
     Path("out/result.json").write_text(json.dumps(tampered))
     result = run(case, {"valuation.greeks": False})
     save(result, "out")
-    assert sorted(contents("out")) == ["lots.csv", "mine.csv", "model.json", "report.html", "result.json"]
+    assert sorted(contents("out")) == [
+        "lots.csv",
+        "mine.csv",
+        "model.json",
+        "report.html",
+        "result.json",
+        "tables.xlsx",
+    ]
     Path("out/paths.csv").write_text("mine")
     with pytest.raises(InputError, match="in the way"):
         save(result, "out", paths=2)
