@@ -13,7 +13,18 @@ from jaxval.engine._asset import Asset, MoveTable
 
 
 class Bermudan(Asset):
-    """May be exercised once, at the end of any step. `rate` is yearly, and `dt` is a step's length in years."""
+    """An option that may be exercised once, at the end of any step, on the largest of the prices observed.
+
+    Args:
+        strike: In the unit of the price.
+        rate: The yearly interest rate, compounded continuously.
+        dt: A step's length in years.
+        kind: "put" pays the strike less the price, and "call" the price less the strike.
+
+    Example:
+        >>> put = jaxval.Bermudan(strike=40, rate=0.06, dt=0.02)
+        >>> result = jaxval.value(jaxval.GeometricBrownian(36, 0.06, 0.2, dt=0.02), put, steps=50)
+    """
 
     strike: Float[Numbers, ""] = parameter()
     rate: Float[Numbers, ""] = parameter()

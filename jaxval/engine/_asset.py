@@ -19,7 +19,13 @@ _SELECTED_ROWS = 4
 
 
 class MoveTable(eqx.Module):
-    """The moves between an asset's states, which are numbered from 0, the state that it begins in."""
+    """The moves between an asset's states, which are numbered from 0, the state that it begins in.
+
+    Build one with `MoveTable.of`.
+
+    Example:
+        >>> wait_exercise_or_rest = jaxval.MoveTable.of([0, 0, 1], [0, 1, 1], terms=np.array([0.0, 1.0, 0.0]))
+    """
 
     source: Int[Numbers, " move"]
     target: Int[Numbers, " move"]
@@ -30,7 +36,18 @@ class MoveTable(eqx.Module):
 
     @classmethod
     def of(cls, source: ArrayLike, target: ArrayLike, terms: Any, options: int = 1) -> "MoveTable":
-        """Move m leads from `source[m]` to `target[m]`. Of equally good moves, the first is taken."""
+        """A table from its columns. Of equally good moves, the first is taken.
+
+        Args:
+            source: The state that each move leaves.
+            target: The state that it leads to.
+            terms: What `cash`, `allowed` and `report` are told of it: an array with one number a move, or a tuple or
+                a dict of such arrays.
+            options: Room for at least so many moves out of each state, so that similar tables share compiled code.
+
+        Returns:
+            The table.
+        """
         source, target = np.asarray(source, np.int32), np.asarray(target, np.int32)
         if source.shape != target.shape or any(np.shape(term) != source.shape for term in jax.tree.leaves(terms)):
             raise InputError(
@@ -65,7 +82,16 @@ def take(array: Any, rows: Any) -> Array:
 
 
 class Periods(NamedTuple):
-    """The parts of a step, each field with a leading axis of periods. Nothing moves in one that is not `active`."""
+    """The parts of a step, as `Asset.split` returns them. Every array has a leading axis of periods.
+
+    Args:
+        observation: What each period observes, such as its price.
+        inputs: What is known of it in advance. It must not depend on the step's observation.
+        active: Whether it exists, as the 25th hour of a day may not. Nothing moves or is earned in one that does not.
+
+    Example:
+        >>> hours = jaxval.Periods(observation=np.full(24, 50.0), inputs=np.arange(24), active=np.ones(24, bool))
+    """
 
     observation: Any
     inputs: Any
@@ -75,12 +101,25 @@ class Periods(NamedTuple):
 class Asset(eqx.Module):
     """Decisions on one path. At each step the asset sees the process's observation and then makes one move.
 
-    Stopping, switching and storage differ only in their tables. Nothing is owed after the last step.
-    Real-valued fields are parameters, which can be differentiated.
+    Write `moves` and `cash`; for an amount that varies continuously, subclass `Stock` instead. Nothing is owed after
+    the last step. Real-valued fields are parameters, which can be differentiated.
+
+    Example:
+        >>> class SellOnce(jaxval.Asset):
+        ...     cost: float
+        ...
+        ...     def moves(self):
+        ...         return jaxval.MoveTable.of([0, 0, 1], [0, 1, 1], terms=np.array([0.0, 1.0, 0.0]))
+        ...
+        ...     def cash(self, sold, price, step):
+        ...         return sold * (price - self.cost)
+        >>> float(jaxval.best_schedule(SellOnce(1.0), np.array([[3.0], [5.0], [4.0]])).cash.sum())
+        4.0
     """
 
     @abc.abstractmethod
-    def moves(self) -> MoveTable: ...
+    def moves(self) -> MoveTable:
+        """Its states, and the moves between them."""
 
     @abc.abstractmethod
     def cash(self, terms: Any, observation: Any, inputs: Any) -> Float[Array, ""]:
@@ -95,7 +134,7 @@ class Asset(eqx.Module):
         return [number for leaf in jax.tree.leaves(observation) for number in jnp.ravel(leaf)]
 
     def allowed(self, terms: Any, observation: Any, inputs: Any) -> Any:
-        """Whether a move may be made now. Every state must always have one that may."""
+        """Whether a move may be made now. States from which no allowed moves lead to the end are avoided."""
         return True
 
     def relevant(self, observation: Any, inputs: Any) -> Any:

@@ -18,6 +18,7 @@ from jaxval.engine._checks import check_process, first_path
 from jaxval.engine._overreach import Overreach, overreach, reads_by_index
 from jaxval.engine._probing import beyond_the_end, explaining, first_overreach, once, require_steps, spelt
 from jaxval.engine._simulate import sample_path
+from jaxval.engine._stock import Flow, Stock
 from jaxval.processes._process import Process
 
 _TRIED_MOVES = 32
@@ -75,7 +76,7 @@ def _check_shapes(asset: Asset, prices: Any, steps: int, unused: tuple[str, ...]
     hint = f"It observes {'; '.join(f'{jax.tree_util.keystr(at)} {spelt(leaf)}'.strip() for at, leaf in seen[:6])}."
     with explaining(f"{name}.inputs"):
         inputs = require_steps(f"{name}.inputs", asset.inputs(steps), steps)
-    with explaining(f"{name}.moves"):
+    with explaining(f"{name}.{'limits' if isinstance(asset, Stock) else 'moves'}"):
         terms = jax.tree.map(lambda leaf: leaf[0], _some_terms(asset, steps))
     with explaining(f"{name}.split", hint):
         periods = asset.split(observation, inputs)
@@ -85,6 +86,14 @@ def _check_shapes(asset: Asset, prices: Any, steps: int, unused: tuple[str, ...]
     ):
         raise InputError(f"{name}.split must return `Periods` whose arrays all have one row a period.")
     period = (observation, inputs) if periods is None else jax.tree.map(lambda leaf: leaf[0], periods[:2])
+    if isinstance(asset, Stock):
+        with explaining(f"{name}.rates"):
+            least, most = asset.rates(terms.stock, period[1])
+            _require_numbers(f"{name}.rates", [least, most], list, "")
+        with explaining(f"{name}.flows", hint):
+            _require_numbers(f"{name}.flows", asset.flows(terms.stock, *period), list, hint)
+        with explaining(f"{name}.final_value", hint):
+            _require_numbers(f"{name}.final_value", asset.final_value(terms.stock, observation, inputs), None, hint)
     indexed = reads_by_index(lambda: asset.inputs(steps))
     for method, container in (_OF_A_MOVE | _OF_A_STEP).items():
         if method not in unused:
@@ -97,6 +106,8 @@ def _check_shapes(asset: Asset, prices: Any, steps: int, unused: tuple[str, ...]
 
 def _some_terms(asset: Asset, steps: int) -> Any:
     """The terms of a few moves, on a leading axis."""
+    if isinstance(asset, Stock):
+        return Flow(jnp.full(1, asset.limits(steps).opening, float), jnp.zeros(1))
     table = asset.moves()
     if not isinstance(table, MoveTable):
         raise InputError(f"{type(asset).__name__}.moves must return a table from `MoveTable.of`.")

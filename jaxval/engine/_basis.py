@@ -14,14 +14,30 @@ from jaxval._fusion import Vector
 
 
 class Basis(eqx.Module):
-    """Maps features, each scaled to mean 0 and variance 1, to regressors. The engine adds the constant."""
+    """Maps features, each scaled to mean 0 and variance 1, to regressors. The engine adds the constant.
+
+    Write `__call__`, which takes a list of arrays of paths and returns another.
+
+    Example:
+        >>> class Waves(jaxval.Basis):
+        ...     def __call__(self, features):
+        ...         return [wave(x) for x in features for wave in (jax.numpy.sin, jax.numpy.cos)]
+    """
 
     @abc.abstractmethod
     def __call__(self, features: Vector) -> list[Array]: ...
 
 
 class Powers(Basis):
-    """Each feature's powers up to `degree`."""
+    """Each feature's powers up to a degree, with no products between features.
+
+    Args:
+        degree: The highest power.
+
+    Example:
+        >>> jaxval.Powers(2)([2.0, 3.0])
+        [2.0, 4.0, 3.0, 9.0]
+    """
 
     degree: int = eqx.field(static=True, default=3)
 
@@ -30,7 +46,15 @@ class Powers(Basis):
 
 
 class Laguerre(Basis):
-    """Each feature's weighted Laguerre polynomials up to `degree`, as in Longstaff and Schwartz (2001)."""
+    """Each feature's weighted Laguerre polynomials, as in Longstaff and Schwartz (2001).
+
+    Args:
+        degree: The highest degree. Each feature gives one regressor more than that.
+
+    Example:
+        >>> len(jaxval.Laguerre(2)([0.5]))
+        3
+    """
 
     degree: int = eqx.field(static=True, default=3)
 
@@ -47,7 +71,15 @@ class Laguerre(Basis):
 
 
 class Multivariate(Basis):
-    """Every product of up to `degree` features."""
+    """Every product of features, up to a degree.
+
+    Args:
+        degree: The most factors in a product.
+
+    Example:
+        >>> jaxval.Multivariate(2)([2.0, 3.0])
+        [2.0, 3.0, 4.0, 6.0, 9.0]
+    """
 
     degree: int = eqx.field(static=True, default=2)
 
@@ -57,7 +89,15 @@ class Multivariate(Basis):
 
 
 class Splines(Basis):
-    """A piecewise-linear function of each feature. Unlike a polynomial, it follows a kink and stays tame far out."""
+    """A piecewise-linear function of each feature. Unlike a polynomial, it follows a kink and stays tame far out.
+
+    Args:
+        knots: How many kinks each feature gets. They lie at quantiles of a normal law, somewhat widened.
+
+    Example:
+        >>> len(jaxval.Splines(8)([0.5]))
+        9
+    """
 
     knots: int = eqx.field(static=True, default=8)
 

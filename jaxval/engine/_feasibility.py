@@ -1,5 +1,7 @@
 """Errors for rules and limits that no schedule can keep. Under `jit` nothing is known, and so nothing is checked."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -11,6 +13,7 @@ from jaxval._errors import InputError
 from jaxval._fusion import run_compiled
 from jaxval._parameters import is_known
 from jaxval._precision import to_working
+from jaxval._programs import _is_outermost
 from jaxval.engine._asset import Asset, has_rules
 from jaxval.engine._backup import Backup, Values
 from jaxval.engine._corridor import check_reachable
@@ -20,8 +23,8 @@ from jaxval.engine._table_programme import TableProgramme
 
 def check_limits(asset: Asset, observations: Any) -> None:
     """For a stock, over the steps of observations with the axes (step, ..., path)."""
-    # The check runs in float64, which cannot be switched on inside a trace; there even a new array is a tracer.
-    if isinstance(asset, Stock) and is_known(asset, observations, jax.lax.stop_gradient(jax.device_put(0))):
+    # The check runs in float64, which cannot be switched on inside a trace.
+    if isinstance(asset, Stock) and _is_outermost():
         blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:-1], leaf.dtype), observations)
         check_reachable(asset, len(jax.tree.leaves(observations)[0]), blank)
 
@@ -50,6 +53,20 @@ def check_rules(asset: Asset, observations: Any, stuck: Bool[Array, " path"]) ->
         f"No schedule keeps the rules of {type(asset).__name__}.allowed: on path {path}, no state that can be reached "
         f"by step {failed - 1} (counting from 0) has an allowed move. Loosen the rule, or allow more steps to meet it."
     )
+
+
+@contextmanager
+def explaining_dead_ends(asset: Asset) -> Iterator[None]:
+    """A path that is left with no allowed move earns minus infinity, which a stream refuses."""
+    try:
+        yield
+    except InputError as error:
+        if not has_rules(asset) or "not finite" not in str(error):
+            raise
+        raise InputError(
+            f"{error} Or else a rare path met a dead end in {type(asset).__name__}.allowed that no fitted path had: "
+            "always allow some way out, at a penalty if need be."
+        ) from None
 
 
 def _blocked(asset: Asset, observations: Any, horizon: Array) -> Bool[Array, " path"]:

@@ -73,9 +73,12 @@ class _Earned(NamedTuple):
 
 
 def induct(
-    asset: Asset, observations: Any, basis: Basis | None, shocks: Shocks | None, everywhere: bool
+    asset: Asset, observations: Any, basis: Basis | None, shocks: Shocks | None, everywhere: bool, tilt: Any = 0.0
 ) -> tuple[Policy, Bool[Array, " path"]]:
-    """The policy, and the paths on which it finds no way to keep the asset's rules."""
+    """The policy, and the paths on which it finds no way to keep the asset's rules.
+
+    A `tilt` between -1 and 1 moves weight from extreme paths to ordinary ones or, if negative, the other way.
+    """
     asset, observations, shocks = jax.lax.stop_gradient(to_working((asset, observations, shocks)))
     programme = programme_of(asset)
     steps, *_, paths = jax.tree.leaves(observations)[0].shape
@@ -85,7 +88,7 @@ def induct(
         inputs = programme.inputs_of(stage)
         weights = _weights(asset, observation, inputs, everywhere)
         features = materialise(jnp.stack(_features(asset, observation, inputs)))
-        policy, earned = _fit_step(features, weights, basis, earned, next_shocks, has_rules(asset))
+        policy, earned = _fit_step(features, weights, tilt, basis, earned, next_shocks, has_rules(asset))
         after = Backup(policy.continuation(asset, observation, inputs), earned.by_state)
         values, realised = programme.back_up(observation, stage, after)
         realised = jnp.where(values == -jnp.inf, values, realised) if has_rules(asset) else realised
@@ -99,7 +102,13 @@ def induct(
 
 
 def _fit_step(
-    features: Array, weights: Array, basis: Basis | None, earned: _Earned, shocks: Array | None, dead_ends: bool
+    features: Array,
+    weights: Array,
+    tilt: Any,
+    basis: Basis | None,
+    earned: _Earned,
+    shocks: Array | None,
+    dead_ends: bool,
 ) -> tuple[Policy, _Earned]:
     """One step's policy, and the earnings less the part that the next shocks explain.
 
@@ -118,7 +127,9 @@ def _fit_step(
     by_state = materialise(
         earned.by_state - common if dead is None else jnp.where(dead[:, None], 0, earned[0] - common)
     )
-    fitted, responses = Regression.on(design, weights), None
+    distance = dot(scaled, scaled) / len(scaled)
+    weights = materialise(weights * (1 + tilt * (1 - distance) / (1 + distance)))
+    fitted, responses = Regression.on(design, weights / weights.sum()), None
     intercepts, slopes = fitted.solve(by_state)
     if shocks is not None:
         shared = fitted.solve(earned.common + common)[1][:, count:]

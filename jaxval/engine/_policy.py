@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxval._parameters import is_known
 from jaxval._precision import to_working
 from jaxval.engine._asset import Asset, has_rules
+from jaxval.engine._asset_checks import check_asset
 from jaxval.engine._backup import Backup, Moves, Position, Programme, Stage, Values, blank_observation
 from jaxval.engine._basis import Basis
 from jaxval.engine._feasibility import check_limits, check_rules
@@ -63,6 +64,7 @@ def fit_policy(
         >>> price, put = jaxval.GeometricBrownian(36, 0.06, 0.2, dt=0.02), jaxval.Bermudan(40, 0.06, dt=0.02)
         >>> policy = jaxval.fit_policy(put, jaxval.simulate(price, steps=50, paths=10_000, seed=1))
     """
+    check_asset(asset, observations)
     check_limits(asset, observations)
     policy, stuck = induct(asset, observations, basis, shocks, everywhere)
     check_rules(asset, observations, stuck)
@@ -88,6 +90,7 @@ def follow(asset: Asset, policy: Policy, observations: Any) -> Schedule:
         >>> policy = jaxval.fit_policy(put, jaxval.simulate(price, 50, 10_000, seed=1))
         >>> cash = jaxval.follow(put, policy, jaxval.simulate(price, 50, 10_000, seed=2)).cash.sum(axis=0)
     """
+    check_asset(asset, observations)
     check_limits(asset, observations)
     asset, observations = to_working((asset, observations))
 
@@ -122,6 +125,7 @@ def best_schedule(asset: Asset, observations: Any) -> Schedule:
         >>> float(jaxval.best_schedule(jaxval.Bermudan(strike=40, rate=0), prices).cash.sum())
         5.0
     """
+    check_asset(asset, observations, regressed=False)
     check_limits(asset, observations)
     asset, observations = to_working((asset, observations))
     programme = programme_of(asset, foresight=True)

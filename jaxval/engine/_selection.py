@@ -5,12 +5,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxval._errors import InputError
+from jaxval._parameters import is_known
 from jaxval._precision import is_real
 
 # True for every real leaf, or a function that picks leaves or subtrees from the model and names them.
 Greeks = bool | Callable[..., Mapping[str, Any]]
+
+# Fields that hold a symmetric matrix, where an entry cannot move without its mirror image.
+SYMMETRIC = frozenset({"correlation", "comovement", "constant", "covariance", "dispersion"})
 
 
 @dataclass(frozen=True)
@@ -19,15 +25,19 @@ class Selection:
 
     names: tuple[str, ...] = ()
     positions: tuple[int, ...] = ()
+    # The symmetric matrices, each with whether its diagonal can move.
+    symmetric: tuple[tuple[str, bool], ...] = ()
 
     def pick(self, model: Any) -> dict[str, Any]:
         leaves = jax.tree.leaves(model)
         return {name: leaves[position] for name, position in zip(self.names, self.positions, strict=True)}
 
     def put(self, model: Any, parameters: Mapping[str, Any]) -> Any:
+        """The slope to an entry of a symmetric matrix is then that of moving it and its mirror image together."""
         leaves, structure = jax.tree.flatten(model)
+        mirrored = {name: _mirrored(parameters[name], diagonal) for name, diagonal in self.symmetric}
         for name, position in zip(self.names, self.positions, strict=True):
-            leaves[position] = parameters[name]
+            leaves[position] = mirrored.get(name, parameters[name])
         return jax.tree.unflatten(structure, leaves)
 
 
@@ -45,4 +55,26 @@ def select(model: Any, greeks: Greeks) -> Selection:
         for path, position in jax.tree.leaves_with_path(picked)
         if is_real(leaves[position])
     }
-    return Selection(tuple(named), tuple(named.values()))
+    fields = [jax.tree_util.keystr(path[-1:], simple=True) for path, _ in jax.tree.leaves_with_path(model)]
+    kinds = {name: _moving_diagonal(fields[position], leaves[position]) for name, position in named.items()}
+    symmetric = tuple((name, diagonal) for name, diagonal in kinds.items() if diagonal is not None)
+    return Selection(tuple(named), tuple(named.values()), symmetric)
+
+
+def _moving_diagonal(field: str, leaf: Any) -> bool | None:
+    """False for a correlation matrix, True for another symmetric one, and None for anything else."""
+    if np.ndim(leaf) != 2 or len(leaf) != np.shape(leaf)[1] or not is_known(leaf):
+        return None
+    if not np.allclose(leaf, np.transpose(leaf), atol=1e-8):
+        return None
+    if "corr" not in field and field in SYMMETRIC:
+        return True
+    # Under any other name, ones on the diagonal and something smaller beside them give it away.
+    correlation = "corr" in field or field == "rho" or 0 < np.abs(leaf - np.eye(len(leaf))).max() < 1
+    return False if correlation and np.allclose(np.diag(leaf), 1) else None
+
+
+def _mirrored(matrix: Any, diagonal: bool) -> jax.Array:
+    fixed = jax.lax.stop_gradient(matrix)
+    move = matrix - fixed
+    return fixed + jnp.where(jnp.eye(len(matrix), dtype=bool), move * diagonal, move + move.T)

@@ -12,38 +12,48 @@ from jaxtyping import Float
 
 from jaxval._errors import InputError
 from jaxval._estimate import Estimate
-from jaxval._fusion import run_compiled
-from jaxval._precision import to_numpy, to_working, working_in
-from jaxval._progress import report_progress
 from jaxval.engine._asset import Asset
+from jaxval.engine._asset_checks import check_model
 from jaxval.engine._basis import Basis
 from jaxval.engine._bounds import Bounds, Relaxation, measure_gaps
 from jaxval.engine._controls import fit_bets
 from jaxval.engine._expectation import greek_key
-from jaxval.engine._feasibility import check_limits, check_rules
+from jaxval.engine._feasibility import explaining_dead_ends
 from jaxval.engine._forward import CONTROL, Model, greeks_of, run_policy
-from jaxval.engine._induction import Policy, Shocks, induct
-from jaxval.engine._noise import Noise, Stream, seed_key
+from jaxval.engine._induction import Policy
+from jaxval.engine._noise import Noise
+from jaxval.engine._policy_error import policy_errors, with_policy_error
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._selection import Greeks, Selection, select
-from jaxval.engine._simulate import simulate_stream
 from jaxval.engine._stock import Stock
 from jaxval.engine._stream import stream
-from jaxval.processes._process import Derived, Process
+from jaxval.engine._supplied import Moved, resampled, split_recorded, with_price_greeks
+from jaxval.engine._thresholds import without_thresholds
+from jaxval.engine._training import FIT_PATHS as FIT_PATHS
+from jaxval.engine._training import default_fit_paths, train, training_paths, training_shocks
+from jaxval.processes._process import Process
 from jaxval.processes._recorded import Recorded
 
-FIT_PATHS, STOCK_FIT_PATHS = 16_384, 4096
-# With more shocks a step than this, their control variates would cost more regressors than they save paths.
-_MOST_SHOCKS = 6
-# A policy is fitted on paths held in memory: at most this many numbers, about 4 GB.
-_MOST_FIT_NUMBERS = 10**9
 _BY_GROUP = "cash by group"
 _STOCK_CHUNK = 512
 
 
 @dataclass(frozen=True)
 class Valuation:
-    """The result of `value`. `samples` holds the first paths' cash, and their Greeks if asked for, paths last."""
+    """The result of `value`.
+
+    Attributes:
+        value: The mean present value under the fitted policy, on paths that it was not fitted on.
+        report: The mean total of each quantity that the asset reports.
+        greeks: The value's slope to each parameter. Their errors include `policy_error`.
+        policy: The fitted policy, for `follow`.
+        samples: The first paths' "cash".
+        cash_by_group: The value by `groups`.
+        perfect_foresight: The mean of each path's best schedule.
+        upper_bound: What no policy can beat.
+        policy_error: The part of each Greek's error that is due to the fitted policy. More `paths` leave it as it is;
+            more `fit_paths` or a richer `basis` shrink it.
+    """
 
     value: Estimate
     report: dict[str, Estimate]
@@ -53,6 +63,7 @@ class Valuation:
     cash_by_group: Estimate | None = None
     perfect_foresight: Estimate | None = None
     upper_bound: Estimate | None = None
+    policy_error: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
 
 
 def value(
@@ -68,93 +79,72 @@ def value(
     control_variates: bool = False,
     groups: Float[np.ndarray, "group step"] | None = None,
 ) -> Valuation:
-    """Value `asset` on a `Process`, or on supplied paths: arrays with the axes (step, ..., path).
+    """Value an asset by least-squares Monte Carlo: fit a policy on some paths, and follow it on others.
 
-    Of supplied paths, `fit_paths` (by default half) fit the policy and the others value it. `greeks` is True, or
-    picks from a model with the fields `process` and `asset`. `groups` weights the steps' cash, say into months.
+    Args:
+        process: A `Process`, or supplied paths: an array, or a pytree of arrays, with the axes (step, ..., path).
+        asset: What decides and earns.
+        steps: The horizon. By default all the steps of supplied paths.
+        sampling: The paths that give the value. Supplied paths bring their own number.
+        basis: The functions of the asset's features to regress on. By default `Splines(8)` for one feature,
+            `Multivariate(3)` for two or three, and `Multivariate(2)` for more.
+        fit_paths: The paths that the policy is fitted on. By default 16,384: 65,536 for a small problem, 4,096
+            for a `Stock`, and at most half of supplied paths, whose others give the value.
+        greeks: True for every real parameter, or a function that picks some from a model with the fields `process`
+            and `asset`, and returns them in a dict by name. Supplied paths have two parameters: `process.shift`,
+            which is added to each step's prices, and `process.scale`, which multiplies each price in all steps.
+        bounds: True, or a `Bounds`, to add perfect foresight and an upper bound.
+        control_variates: Whether to narrow the value's error with the process's own shocks.
+        groups: Weights with the axes (group, step) that sum the steps' cash, say into months.
+
+    Returns:
+        A result with `value`, `greeks`, `policy_error`, `report`, `policy`, `samples`, and if asked for
+        `cash_by_group`, `perfect_foresight` and `upper_bound`.
+
+    Example:
+        >>> price, put = jaxval.GeometricBrownian(36, 0.06, 0.2, dt=0.02), jaxval.Bermudan(40, 0.06, dt=0.02)
+        >>> result = jaxval.value(price, put, steps=50, greeks=True)
+        >>> print(f"{result.value.mean:.1f}, delta {result.greeks['process.spot'].mean:.1f}")
+        4.5, delta -0.7
     """
     sampling = sampling or Sampling()
     bounds = Bounds() if bounds is True else bounds
+    supplied = None
     if isinstance(process, Process):
-        training = process
         if steps is None or steps < 1:
             raise InputError(f"steps must be a positive number of steps to simulate, but is {steps}.")
     else:
-        training, process, sampling = split_recorded(Recorded.of(process), fit_paths, sampling)
-        if steps is not None and not 1 <= steps <= process.steps:
-            raise InputError(f"steps is {steps}, but the paths supplied have {process.steps}.")
-        steps, fit_paths = steps or process.steps, training.paths
-        greeks = (lambda model: {"asset": model.asset}) if greeks is True else greeks
-        bounds = bounds and Bounds(paths=process.paths, nested=0)
-    fit_paths = fit_paths or (STOCK_FIT_PATHS if isinstance(asset, Stock) else FIT_PATHS)
-    observations = training_paths(training, steps, fit_paths, sampling)
-    shocks = training_shocks(training, steps, fit_paths, sampling)
-    policy = train(asset, observations, sampling, basis, shocks=shocks)
-    model = Model(process, asset)
-    valuation = value_policy(model, policy, sampling, greeks=greeks, control_variates=control_variates, groups=groups)
+        supplied, others, sampling = split_recorded(Recorded.of(process), fit_paths, sampling)
+        if steps is not None and not 1 <= steps <= others.steps:
+            raise InputError(f"steps is {steps}, but the paths supplied have {others.steps}.")
+        steps, fit_paths = steps or others.steps, supplied.paths
+        process, greeks = Moved.of(others, steps), with_price_greeks if greeks is True else greeks
+        bounds = bounds and Bounds(paths=others.paths, nested=0)
+    check_model(process, asset, steps)
+    fit_paths = fit_paths or default_fit_paths(process, asset, steps)
+
+    def fit(drawing: Sampling, tilt: float = 0.0, everywhere: bool = False) -> Policy:
+        source = process if supplied is None else supplied if drawing is sampling else resampled(supplied, drawing)
+        observations, shocks = (draw(source, steps, fit_paths, drawing) for draw in (training_paths, training_shocks))
+        return train(asset, observations, sampling, basis, everywhere=everywhere, shocks=shocks, tilt=tilt)
+
+    model, policy = Model(process, asset), fit(sampling)
+    controls = fit_bets(model, policy, sampling) if control_variates else None
+
+    def under(policy: Policy, sampling: Sampling) -> Valuation:
+        return _stream_policy(model, policy, sampling, select(model, greeks), controls, groups)
+
+    valuation = under(policy, sampling)
+    if slopes := without_thresholds(valuation.greeks, model, select(model, greeks), steps):
+        errors = policy_errors(lambda *each: under(*each).greeks, policy, fit, sampling)
+        slopes = {name: with_policy_error(greek, errors[name]) for name, greek in slopes.items()}
+        valuation = dataclasses.replace(valuation, policy_error={name: errors[name] for name in slopes})
+    valuation = dataclasses.replace(valuation, greeks=slopes)
     if not bounds:
         return valuation
     selective = type(asset).relevant is not Asset.relevant and bounds.nested > 0
-    estimates = train(asset, observations, sampling, basis, everywhere=True, shocks=shocks) if selective else policy
+    estimates = fit(sampling, everywhere=True) if selective else policy
     return with_bounds(valuation, model, Relaxation(asset, estimates), sampling, bounds)
-
-
-def split_recorded(paths: Recorded, fit_paths: int | None, sampling: Sampling) -> tuple[Recorded, Recorded, Sampling]:
-    """Paths to fit on, paths to value on, and the sampling that runs through the latter."""
-    if sampling.antithetic:
-        raise InputError("Supplied paths cannot be mirrored: switch antithetic off.")
-    training, others = paths.split(fit_paths or min(paths.paths // 2, FIT_PATHS))
-    return training, others, dataclasses.replace(sampling, paths=others.paths)
-
-
-def training_paths(process: Process, steps: int, paths: int, sampling: Sampling) -> Any:
-    """Observations, with the axes (step, ..., path), of paths that no valuation under this seed uses."""
-    most = _MOST_FIT_NUMBERS // (steps * process.noise_size)
-    if not 2 <= paths <= most:
-        raise InputError(f"fit_paths must be from 2 to {most:,} over {steps} steps, to fit in memory, but is {paths}.")
-    with working_in(sampling.precision):
-        key = seed_key(sampling.seed, Stream.FIT)
-        return to_numpy(run_compiled(simulate_stream, to_working(process), int(steps), int(paths), key))
-
-
-def training_shocks(process: Process, steps: int, paths: int, sampling: Sampling) -> Shocks | None:
-    """The innovations behind `training_paths`, for `train`. None where they are unknown, or too many to help."""
-    if isinstance(process, Recorded) or process.noise_size > _MOST_SHOCKS:
-        return None
-    try:
-        return training_paths(_Innovations(process), steps, paths, sampling)
-    except InputError:
-        # A process that is derived from supplied paths has none either.
-        return None
-
-
-class _Innovations(Derived):
-    def step(self, state: Any, noise: jax.Array, inputs: Any) -> tuple[Any, jax.Array]:
-        return self.process.step(state, noise, inputs)[0], jnp.asarray(self.process.innovations(state, noise, inputs))
-
-
-def train(
-    asset: Asset,
-    observations: Any,
-    sampling: Sampling,
-    basis: Basis | None = None,
-    *,
-    everywhere: bool = False,
-    shocks: Shocks | None = None,
-) -> Policy:
-    """`fit_policy`, compiled, in the precision of `sampling`, and checked."""
-    report_progress("Fitting the policy")
-    check_limits(asset, observations)
-    with working_in(sampling.precision):
-        policy, stuck = to_numpy(run_compiled(induct, *to_working((asset, observations, basis, shocks)), everywhere))
-        check_rules(asset, observations, stuck)
-    living = dataclasses.replace(policy, intercepts=policy.intercepts[policy.intercepts != -np.inf])
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(living)):
-        raise InputError(
-            "The policy could not be fitted: a price, a feature or a cash flow is not finite. "
-            "Check that the model is stable."
-        )
-    return policy
 
 
 def value_policy(
@@ -169,15 +159,30 @@ def value_policy(
     keep: Collection[str] = (),
 ) -> Valuation:
     """Stream fresh paths through a fitted policy. `keep` names reported quantities to add to the samples."""
-    selection = select(model, greeks)
+    controls = fit_bets(model, policy, sampling) if control_variates else None
+    return _stream_policy(model, policy, sampling, select(model, greeks), controls, groups, keep_greeks, keep)
+
+
+def _stream_policy(
+    model: Model,
+    policy: Policy,
+    sampling: Sampling,
+    selection: Selection,
+    controls: np.ndarray | None,
+    groups: np.ndarray | None,
+    keep_greeks: bool = False,
+    keep: Collection[str] = (),
+) -> Valuation:
     keys = {name: greek_key("value", name) for name in selection.names}
-    bets = fit_bets(model, policy, sampling) if control_variates else None
     kept = {name: name for name in ("cash", *keep)} | (keys if keep_greeks else {})
     chunk = _cpu_chunk(policy.steps * model.process.noise_size, greeks=bool(keys))
     # Every level's value on every path should stay in a core's cache.
     chunk = min(chunk, _STOCK_CHUNK) if isinstance(model.asset, Stock) else chunk
-    arguments, rounds = (model, policy, selection, bets, groups), 8 if keys else 1
-    streamed = stream(_figures, arguments, sampling, keep=kept.values(), cpu_chunk=chunk, rounds=rounds, task="Valuing")
+    arguments, rounds = (model, policy, selection, controls, groups), 8 if keys else 1
+    with explaining_dead_ends(model.asset):
+        streamed = stream(
+            _figures, arguments, sampling, keep=kept.values(), cpu_chunk=chunk, rounds=rounds, task="Valuing"
+        )
     estimates = dict(streamed.estimates)
     cash = estimates.pop("cash")
     return Valuation(
@@ -210,9 +215,9 @@ def _cpu_chunk(numbers_a_path: int, greeks: bool) -> int:
 
 
 def _figures(arguments: tuple[Model, Policy, Selection, Any, Any], noise: Noise) -> dict[str, jax.Array]:
-    model, policy, selection, bets, groups = arguments
-    figures, tape = run_policy(model, policy, noise, bets)
-    if bets is not None:
+    model, policy, selection, controls, groups = arguments
+    figures, tape = run_policy(model, policy, noise, controls)
+    if controls is not None:
         figures[CONTROL] = figures["cash"] - figures[CONTROL]
     if groups is not None:
         figures[_BY_GROUP] = jnp.matmul(groups, tape.cash)

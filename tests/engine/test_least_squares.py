@@ -108,9 +108,19 @@ def test_the_upper_bound_holds_however_wrong_its_estimates_are(bounded):
 )
 def test_greeks_match_a_bumped_lattice(bounded, name, key, at, step):
     exact = (lattice_put(**{key: at + step}) - lattice_put(**{key: at - step})) / (2 * step)
-    # A Greek is of first order in the policy's error, where the value is of second.
-    assert bounded.greeks[name].mean == pytest.approx(exact, rel=0.05)
-    assert 0 < bounded.greeks[name].stderr < 0.01 * abs(exact)
+    # A Greek is of first order in the policy's error, which its standard error includes.
+    assert bounded.greeks[name].mean == pytest.approx(exact, abs=4 * bounded.greeks[name].stderr)
+    assert 0 < bounded.policy_error[name] < bounded.greeks[name].stderr < 0.02 * abs(exact)
+
+
+def test_the_default_policy_gives_the_delta_and_a_poor_one_owns_up_to_its_error():
+    exact = (lattice_put(36.1, between=200) - lattice_put(35.9, between=200)) / 0.2
+    good, poor = (
+        jaxval.value(stock(), put(), 50, jaxval.Sampling(200_000), basis=basis, greeks=True).greeks["process.spot"]
+        for basis in (None, jaxval.Multivariate(2))
+    )
+    assert abs(good.mean - exact) < min(0.004, 3 * good.stderr)
+    assert 0.004 < abs(poor.mean - exact) < 3 * poor.stderr
 
 
 @pytest.mark.parametrize("assets", [2, 5])
@@ -136,7 +146,10 @@ def test_supplied_paths_are_valued():
     steps = np.random.default_rng(0).normal((0.06 - 0.02) * 0.02, 0.2 * np.sqrt(0.02), (50, 60_000))
     # Sorted by their last price, so that no head or tail of them is typical.
     paths = 36 * np.exp(steps.cumsum(axis=0))[:, np.argsort(steps.sum(axis=0))]
-    found = jaxval.value(paths, put(), basis=jaxval.Powers(3), fit_paths=20_000, bounds=True)
+    found = jaxval.value(paths, put(), basis=jaxval.Powers(3), fit_paths=20_000, bounds=True, greeks=True)
+    delta = found.greeks["process.scale"] / 36
+    assert delta.mean == pytest.approx(lattice_put(36.5) - lattice_put(35.5), abs=4 * delta.stderr)
+    assert found.greeks["process.shift"].mean.sum() == pytest.approx(-found.greeks["asset.strike"].mean, rel=1e-4)
     assert abs(found.value.mean - PUT_PRICE) < 4 * found.value.stderr
     valued = Recorded.of(paths).split(20_000)[1].numbers[:, 0]
     payoffs = np.exp(-0.06 * 0.02 * np.arange(1, 51))[:, None] * np.maximum(40 - valued, 0)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxval.distributions._mnig import Mnig
 from jaxval.distributions._shocks import Gaussian, Shifted, Shocks
 from jaxval.distributions._t_shocks import SkewedT, StudentT
+from jaxval.engine._selection import SYMMETRIC as SYMMETRIC
 from jaxval.processes.vecm._bekk import Bekk
 from jaxval.processes.vecm._dcc import Dcc, TseTsuiDcc
 from jaxval.processes.vecm._volatility import Ccc, Volatility
@@ -26,7 +27,6 @@ VOLATILITIES: dict[str, type[Volatility]] = {
 SHOCKS: dict[str, type[Shocks]] = {"gaussian": Gaussian, "student-t": StudentT, "mnig": Mnig, "skewed-t": SkewedT}
 
 # Only the lower triangle of each of these is read.
-SYMMETRIC = frozenset({"correlation", "comovement", "constant", "covariance", "dispersion"})
 # Days in Tse and Tsui's window. It must be at least the number of prices.
 WINDOW = 5
 

@@ -1,0 +1,89 @@
+"""The paths that a policy is fitted on, and the fit itself, compiled and checked."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxval._errors import InputError
+from jaxval._fusion import run_compiled
+from jaxval._precision import to_numpy, to_working, working_in
+from jaxval._progress import report_progress
+from jaxval.engine._asset import Asset
+from jaxval.engine._basis import Basis
+from jaxval.engine._feasibility import check_limits, check_rules
+from jaxval.engine._induction import Policy, Shocks, induct
+from jaxval.engine._noise import Stream, seed_key
+from jaxval.engine._sampling import Sampling
+from jaxval.engine._simulate import simulate_stream
+from jaxval.engine._stock import Stock
+from jaxval.processes._process import Derived, Process
+from jaxval.processes._recorded import Recorded
+
+FIT_PATHS = 16_384
+# A stock has many states, but a smooth value. A short problem with few states can afford more paths.
+_STOCK_FIT_PATHS, _SMALL_FIT_PATHS, _SMALL_PROBLEM = 4096, 65_536, 256
+# With more shocks a step than this, their control variates would cost more regressors than they save paths.
+_MOST_SHOCKS = 6
+# A policy is fitted on paths held in memory: at most this many numbers, about 4 GB.
+_MOST_FIT_NUMBERS = 10**9
+
+
+def default_fit_paths(process: Process, asset: Asset, steps: int) -> int:
+    if isinstance(asset, Stock):
+        return _STOCK_FIT_PATHS
+    return _SMALL_FIT_PATHS if steps * process.noise_size * asset.moves().states <= _SMALL_PROBLEM else FIT_PATHS
+
+
+def training_paths(process: Process, steps: int, paths: int, sampling: Sampling) -> Any:
+    """Observations, with the axes (step, ..., path), of paths that no valuation under this seed uses."""
+    most = _MOST_FIT_NUMBERS // (steps * process.noise_size)
+    if not 2 <= paths <= most:
+        raise InputError(f"fit_paths must be from 2 to {most:,} over {steps} steps, to fit in memory, but is {paths}.")
+    with working_in(sampling.precision):
+        key = seed_key(sampling.seed, Stream.FIT)
+        return to_numpy(run_compiled(simulate_stream, to_working(process), int(steps), int(paths), key))
+
+
+def training_shocks(process: Process, steps: int, paths: int, sampling: Sampling) -> Shocks | None:
+    """The innovations behind `training_paths`, for `train`. None where they are unknown, or too many to help."""
+    if isinstance(process, Recorded) or process.noise_size > _MOST_SHOCKS:
+        return None
+    try:
+        return training_paths(_Innovations(process), steps, paths, sampling)
+    except InputError:
+        # A process that is derived from supplied paths has none either.
+        return None
+
+
+class _Innovations(Derived):
+    def step(self, state: Any, noise: jax.Array, inputs: Any) -> tuple[Any, jax.Array]:
+        return self.process.step(state, noise, inputs)[0], jnp.asarray(self.process.innovations(state, noise, inputs))
+
+
+def train(
+    asset: Asset,
+    observations: Any,
+    sampling: Sampling,
+    basis: Basis | None = None,
+    *,
+    everywhere: bool = False,
+    shocks: Shocks | None = None,
+    tilt: float = 0.0,
+) -> Policy:
+    """`fit_policy`, compiled, in the precision of `sampling`, and checked."""
+    report_progress("Fitting the policy")
+    check_limits(asset, observations)
+    with working_in(sampling.precision):
+        arguments = to_working((asset, observations, basis, shocks, everywhere, tilt))
+        policy, stuck = to_numpy(run_compiled(induct, *arguments))
+        check_rules(asset, observations, stuck)
+    living = dataclasses.replace(policy, intercepts=policy.intercepts[policy.intercepts != -np.inf])
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(living)):
+        raise InputError(
+            "The policy could not be fitted: a price, a feature or a cash flow is not finite. "
+            "Check that the model is stable."
+        )
+    return policy
