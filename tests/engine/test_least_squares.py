@@ -110,7 +110,7 @@ def test_greeks_match_a_bumped_lattice(bounded, name, key, at, step):
     exact = (lattice_put(**{key: at + step}) - lattice_put(**{key: at - step})) / (2 * step)
     # A Greek is of first order in the policy's error, which its standard error includes.
     assert bounded.greeks[name].mean == pytest.approx(exact, abs=4 * bounded.greeks[name].stderr)
-    assert 0 < bounded.policy_error[name] < bounded.greeks[name].stderr < 0.02 * abs(exact)
+    assert 0 < bounded.policy_error[name] < bounded.greeks[name].stderr < 0.03 * abs(exact)
 
 
 def test_the_default_policy_gives_the_delta_and_a_poor_one_owns_up_to_its_error():

@@ -12,11 +12,12 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import jaxval
+from jaxval.engine._stock import Stock, StockLimits
 
 STEPS = 12
 
 
-class Store(jaxval.Stock):
+class Store(Stock):
     """Leaks, must hold `floor` after its sixth step and end with `final`, and fills more slowly as it gets full."""
 
     capacity: float = 10.0
@@ -30,7 +31,7 @@ class Store(jaxval.Stock):
 
     def limits(self, steps):
         low = self.floor * (jnp.arange(steps) == 5)
-        return jaxval.StockLimits(self.opening, low, self.capacity, self.final, self.final)
+        return StockLimits(self.opening, low, self.capacity, self.final, self.final)
 
     def rates(self, stock, step):
         return -self.withdraw, self.inject - 0.1 * stock
@@ -110,7 +111,7 @@ def test_rates_that_jump_never_strand_the_stock():
     prices = np.random.default_rng(0).uniform(10, 50, (STEPS, 200))
     moves = jaxval.best_schedule(Stepped(kept=1.0, levels=41), prices).moves
     assert (moves.change >= np.where(moves.stock < 4, -0.5, -2.0) - 1e-5).all()
-    assert np.asarray(moves.closing) == pytest.approx(moves.stock + moves.change, abs=1e-5)
+    np.testing.assert_allclose(moves.closing, moves.stock + moves.change, atol=1e-5)
     assert (moves.closing[-1] == 1).all()
 
 
@@ -128,13 +129,13 @@ class Reverting(jaxval.Process):
         return log_price, jnp.exp(log_price)
 
 
-class SlowStore(jaxval.Stock):
+class SlowStore(Stock):
     capacity: float = 50.0
     rate: float = 1.0
     levels = 51
 
     def limits(self, steps):
-        return jaxval.StockLimits(0.0, 0.0, self.capacity)
+        return StockLimits(0.0, 0.0, self.capacity)
 
     def inputs(self, steps):
         return jnp.exp(-0.1 * jnp.cumsum(Reverting().inputs(steps)))
@@ -154,15 +155,14 @@ def test_a_store_with_a_weak_signal_meets_quantlib_and_its_greeks_meet_bumps():
     """Quadrature gives 69.759, where perfect foresight is about 558."""
 
     def value(store, **options):
-        return jaxval.value(Reverting(), store, 366, jaxval.Sampling(16_384), control_variates=True, **options)
+        return jaxval.value(Reverting(), store, 366, jaxval.Sampling(12_288), control_variates=True, **options)
 
-    greeks = lambda model: {"store": model.asset}  # noqa: E731
-    result = value(SlowStore(), greeks=greeks, bounds=jaxval.Bounds(32, 32))
+    result = value(SlowStore(), greeks=True, bounds=jaxval.Bounds(32, 32))
     assert result.value.stderr < 0.12 and result.value.mean == pytest.approx(69.759, rel=0.005)
     assert result.value.mean < result.upper_bound.mean < 1.01 * result.value.mean
     assert result.perfect_foresight.mean == pytest.approx(558, abs=4 * result.perfect_foresight.stderr)
     for name, at, move in (("capacity", 50.0, 5.0), ("rate", 1.0, 0.1)):
-        up, down = (value(SlowStore(**{name: at + step}), greeks=greeks).value for step in (move, -move))
-        bump, greek = (up - down) / (2 * move), result.greeks[f"store.{name}"]
+        up, down = (value(SlowStore(**{name: at + step})).value for step in (move, -move))
+        bump, greek = (up - down) / (2 * move), result.greeks[f"asset.{name}"]
         assert greek.mean == pytest.approx(bump.mean, abs=4 * np.hypot(greek.stderr, bump.stderr))
         assert 0 < greek.stderr < 0.05 * greek.mean

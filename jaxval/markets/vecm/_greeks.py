@@ -25,18 +25,11 @@ def market_parameters(process: Vecm) -> dict[str, Any]:
 
 
 def name_greeks(greeks: dict[str, Estimate]) -> dict[str, Estimate]:
-    """The slopes of `market_parameters` in the shapes of the case's keys. Other Greeks pass through.
-
-    In a symmetric matrix an entry is the slope of moving it and its mirror image together.
-    """
+    """The slopes of `market_parameters` in the shapes of the case's keys. Other Greeks pass through."""
     named = {}
     for key, greek in greeks.items():
         name = key.rpartition(".")[2] if key.startswith("model.") else ""
-        if name in SYMMETRIC:
-            # A correlation's diagonal cannot move.
-            diagonal = -1 if name == "correlation" else 0
-            named[key] = Estimate(*(np.tril(x, diagonal) + np.tril(x, -1).T for x in (greek.mean, greek.stderr)))
-        elif name in BY_PRICE:
+        if name in BY_PRICE:
             places = split_by_price(name, np.arange(np.size(greek.mean)).reshape(np.shape(greek.mean)))
             named |= {f"{key}.{p}": greek[np.unravel_index(places[p], np.shape(greek.mean))] for p in PRICES}
         elif np.size(greek.mean):
