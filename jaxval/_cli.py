@@ -125,11 +125,18 @@ def _parser() -> argparse.ArgumentParser:
 
     setting = "Change a case's keys by one --set for each, as in --set valuation.paths=100000."
     run = command("run", _run, "run a case and print its result", f"{shipped}\n{setting}")
-    run.add_argument("case", metavar="CASE", help="a TOML file, an example's name, or a saved result.json to repeat")
-    run.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override a dotted case key")
-    run.add_argument("--out", type=Path, metavar="DIR", help="write the report, result, model and tables here")
+    past = command("backtest", _backtest, "value each past year from the data before it, beside what it paid", setting)
+    for own in (run, past):
+        own.add_argument(
+            "case", metavar="CASE", help="a TOML file, an example's name, or a saved result.json to repeat"
+        )
+        own.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override a dotted case key")
+        own.add_argument("--out", type=Path, metavar="DIR", help="write the report, result, model and tables here")
+        own.add_argument("--json", action="store_true", help="print one JSON object instead of the summary")
+    past.add_argument("--no-quotes", action="store_true", help="give the model none of each year's monthly means")
+    past.add_argument("--years", type=int, nargs="+", metavar="YEAR", help="by default, all that the data allows")
+    past.set_defaults(save_paths=0, distributed=False, coordinator=None, processes=None, process_id=None)
     run.add_argument("--save-paths", type=int, default=0, metavar="N", help="with --out, write N simulated paths too")
-    run.add_argument("--json", action="store_true", help="print one JSON object instead of the summary")
     cluster = run.add_argument_group("several machines")
     cluster.add_argument("--distributed", action="store_true", help="share the paths among several processes")
     cluster.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
@@ -155,7 +162,14 @@ def _option(key: str) -> str:
     return f"--{key.replace('_', '-')}"
 
 
-def _run(options: argparse.Namespace, warnings: list[str]) -> None:
+def _backtest(options: argparse.Namespace, warnings: list[str]) -> None:
+    options.set += ["backtest.quotes=false"] * options.no_quotes + [f"backtest.years={options.years}"] * bool(
+        options.years
+    )
+    _run(options, warnings, backtesting=True)
+
+
+def _run(options: argparse.Namespace, warnings: list[str], backtesting: bool = False) -> None:
     from jaxval._keys import parse_setting
 
     settings = dict(map(parse_setting, options.set))
@@ -188,7 +202,9 @@ def _run(options: argparse.Namespace, warnings: list[str]) -> None:
                 from jaxval.report._save import check_writable, save
 
                 check_writable(options.out.expanduser())
-        result = run(options.case, settings)
+        if backtesting:
+            from jaxval.studies._backtest import backtest
+        result = (backtest if backtesting else run)(options.case, settings)
         if not leads:
             warnings.clear()
             return

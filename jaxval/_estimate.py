@@ -173,12 +173,17 @@ def sample_mean(draws: np.ndarray, antithetic: bool = False) -> Estimate:
     return Moments.of(draws, antithetic).estimate()
 
 
-def sample_quantile(draws: np.ndarray, level: float, antithetic: bool = False) -> Estimate:
-    """The value that a share `level` of the paths stay below, with Woodruff's standard error."""
-    quantile = np.quantile(draws, level, axis=-1)
-    below = sample_mean(draws <= np.asarray(quantile)[..., None], antithetic)
+def sample_quantile(draws: np.ndarray, level: float, antithetic: bool = False, pooled: bool = False) -> Estimate:
+    """The value that a share `level` of the paths stay below, with Woodruff's standard error.
+
+    With `pooled`, the rows are several draws from each path, such as its years, and there is one quantile of all.
+    """
+    axis = None if pooled else -1
+    quantile = np.quantile(draws, level, axis=axis)
+    under = draws <= np.asarray(quantile)[..., None]
+    below = sample_mean(under.mean(axis=0) if pooled else under, antithetic)
     level_error = np.mean(below.stderr)
-    low, high = np.quantile(draws, np.clip([level - 2 * level_error, level + 2 * level_error], 0, 1), axis=-1)
+    low, high = np.quantile(draws, np.clip([level - 2 * level_error, level + 2 * level_error], 0, 1), axis=axis)
     batches = below.scaled((low - high) / 4 / level_error)._batches if level_error else None
     return batched(quantile, (high - low) / 4, batches)
 

@@ -72,3 +72,12 @@ def entries(figures: Mapping[str, Estimate]) -> Iterator[tuple[str, Estimate]]:
     for name, figure in figures.items():
         for place in np.ndindex(np.shape(figure.mean)):
             yield name + "".join(f"[{index}]" for index in place), figure[place] if place else figure
+
+
+def dotted(key: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """A nested table as the settings of its single keys."""
+    if not (isinstance(value, Mapping) and value):
+        yield key, value
+        return
+    for name, inner in value.items():
+        yield from dotted(f"{key}.{name if '[' in str(name) else quoted(str(name))}", inner)

@@ -1,7 +1,8 @@
 """How a result is shown to a reader, as data. The report layer draws it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
@@ -21,6 +22,11 @@ class Headline:
     group: str = ""
 
 
+def lines(group: str, unit: str, figures: Iterable[tuple[str, Any]]) -> list[Headline]:
+    """Those of these labelled figures that there are."""
+    return [Headline(label, figure, unit, group) for label, figure in figures if figure is not None]
+
+
 @dataclass(frozen=True)
 class Presentation:
     """How a result is shown to a reader. Names of tables and charts become file names, so users choose none."""
@@ -36,6 +42,8 @@ class Presentation:
     greek_inputs: dict[str, float] = field(default_factory=dict)
     # What a reader must know to take the Greeks rightly.
     greek_notes: list[str] = field(default_factory=list)
+    # The tables that the summary prints too.
+    printed: tuple[str, ...] = ()
     # The first n simulated paths as a tidy table; None where the study simulates nothing.
     paths: Callable[[int], pd.DataFrame] | None = None
 

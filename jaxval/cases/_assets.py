@@ -1,11 +1,14 @@
 """What the cases share that value assets on a market."""
 
 import abc
+import contextlib
 import dataclasses
 from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
+from jaxval._errors import InputError, collect_warnings
+from jaxval._keys import parts_of
 from jaxval._memory import remembering
 from jaxval.cases._case import Case
 from jaxval.cases._result import Result
@@ -13,13 +16,16 @@ from jaxval.data._load import Step
 from jaxval.data._spec import SeriesSpec
 from jaxval.markets._data import OUTPUT, MarketData, Sites
 from jaxval.markets._kinds import MARKETS, AnyModel, by_default, fit_inputs
-from jaxval.markets._known import HistorySection, needs_a_model
+from jaxval.markets._known import HistorySection, KnownMarket, needs_a_model
 from jaxval.markets._market import Market, MarketInputs
 from jaxval.markets.forwards._tables import FuelForwardsSection
+from jaxval.valuation._backtest import BacktestSection, Subject, values_and_capture_rates
 from jaxval.valuation._chain import Valuation, value_assets
 from jaxval.valuation._figures import Figures
-from jaxval.valuation._gammas import Gammas, gammas
+from jaxval.valuation._gammas import Gammas, gammas, with_number
+from jaxval.valuation._investment import Costs, InvestmentSection
 from jaxval.valuation._settings import Settings, ValuationSection
+from jaxval.valuation._sizing import BestSize, Trial, best_size
 
 
 class SiteData(MarketData):
@@ -36,6 +42,8 @@ class AssetCase(Case):
     model: Annotated[AnyModel, by_default("merit-order", if_empty="history")] = Field(default_factory=HistorySection)
     forwards: FuelForwardsSection | None = None
     valuation: ValuationSection = Field(default_factory=ValuationSection)
+    investment: InvestmentSection | None = None
+    backtest: BacktestSection | None = None
 
     shares_markets = True
 
@@ -75,16 +83,53 @@ class AssetCase(Case):
         return Settings.model_construct(**dict(self.valuation))
 
     def value(self) -> Valuation:
-        return value_assets(self.market(), self.build(), self.settings, (self.data or MarketData()).key_of("power"))
+        with remembering() if self.investment and self.investment.optimise else contextlib.nullcontext():
+            valuation = dataclasses.replace(self._value(), investment=self.investment)
+            if self.investment and self.investment.optimise:
+                return dataclasses.replace(valuation, best_size=self._best_size(valuation, self.investment))
+        return valuation
+
+    def _value(self, **settings: Any) -> Valuation:
+        price_key = (self.data or MarketData()).key_of("power")
+        return value_assets(self.market(), self.build(), self.settings.model_copy(update=settings), price_key)
 
     def gammas(self, valuation: Valuation) -> Gammas | None:
         def greeks_at(bumped: AssetCase) -> Any:
-            lean = bumped.valuation.model_copy(update={"greeks": True, "bound_paths": 0})
-            moved = bumped.model_copy(update={"valuation": lean}).value()
+            moved = bumped._value(greeks=True, bound_paths=0)
             return moved.market.name_greeks(moved.total.greeks)
 
         with remembering(valuation.market.memory):
             return gammas(self.filled().model_copy(update={"model": valuation.market.model}), greeks_at)
+
+    def _best_size(self, valuation: Valuation, terms: InvestmentSection) -> BestSize:
+        Costs(terms, valuation.sizes, valuation.market.dates, valuation.settings)
+        for key in terms.optimise:
+            if any(v.position.study == "ppa" and v.position.owns(key) for v in valuation.positions):
+                raise InputError(f"investment.optimise: {key} is a contract's. The result's best_hedge sizes that.")
+
+        def trial_at(sizes: dict[str, float]) -> Trial:
+            case: AssetCase = self
+            try:
+                # The case itself has said all that its other sizes would.
+                with collect_warnings():
+                    for key, size in sizes.items():
+                        case = with_number(case, parts_of(key), size)
+                    tried = dataclasses.replace(case._value(greeks=True, bound_paths=0), investment=terms)
+                    npv, earned = tried.appraisal.npv, tried.total
+            except InputError as error:
+                raise InputError(f"investment.optimise: at {sizes}, {error}") from None
+            costs = Costs(terms, tried.sizes, tried.market.dates, tried.settings)
+            return Trial(npv, {key: earned.greeks[key] - costs.per_unit(key) for key in sizes}, earned.value.mean)
+
+        return best_size(trial_at, valuation.sizes, terms.optimise)
+
+    def backtest_subject(self) -> Subject:
+        assert self.data is not None
+        history = MARKETS[self.model.kind].read(self.data, self.sites, self.step)
+        # Reading it for the model has said all there is to say of the data.
+        with collect_warnings():
+            actual = KnownMarket.read(self.data, self.sites, self.step)
+        return Subject(self.model, history, actual, self.build(), self.settings, values_and_capture_rates)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -4,13 +4,13 @@ import dataclasses
 import glob
 import re
 import tomllib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from jaxval._errors import InputError, warn
-from jaxval._keys import parts_of, quoted, value_at, with_setting
+from jaxval._keys import dotted, parts_of, value_at, with_setting
 from jaxval._schema import suggest
 from jaxval._version import __version__
 from jaxval.cases._examples import examples
@@ -72,7 +72,7 @@ class RawCase:
             if (kind := value_at(overrides, "model.kind")) and kind != value_at(base, "model.kind"):
                 table = with_setting(table, "model", None) if value_at(base, "model.kind") else table
             try:
-                for key, value in (pair for top in overrides.items() for pair in _dotted(*top)):
+                for key, value in (pair for top in overrides.items() for pair in dotted(*top)):
                     table = with_setting(table, key, value)
             except InputError as error:
                 raise InputError(f"scenarios.{name}: {error}") from None
@@ -91,15 +91,6 @@ class RawCase:
     def _typed_path(self, path: str) -> str:
         """A path given in a setting may also start from the working folder, as one typed in a shell does."""
         return str(Path(path).resolve()) if _exists(Path(path)) and not _exists(self.folder / path) else path
-
-
-def _dotted(key: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """A nested table as the settings of its single keys."""
-    if not (isinstance(value, Mapping) and value):
-        yield key, value
-        return
-    for name, inner in value.items():
-        yield from _dotted(f"{key}.{name if '[' in str(name) else quoted(str(name))}", inner)
 
 
 def locate(case: str | Path) -> Path:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -12,10 +13,14 @@ from jaxval.processes._process import Derived
 class WithPrevious(Derived):
     """Observes the pair (previous observation, this one). Before the first step the previous one is zero.
 
-    It runs one step beyond the horizon of `process`, in which only the previous observation means anything.
+    With `overruns` it takes one step beyond the horizon of `process`, in which only the previous one means anything.
     """
 
+    overruns: bool = eqx.field(static=True, default=True)
+
     def inputs(self, steps: int) -> Any:
+        if not self.overruns:
+            return self.process.inputs(steps)
         # Nothing depends on the last row, and its gradient would cost two passes over every path's slopes.
         known = self.process.inputs(steps - 1)
         return jax.tree.map(lambda leaf: jnp.concatenate([leaf, jax.lax.stop_gradient(leaf[-1:])]), known)

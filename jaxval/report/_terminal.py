@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from rich.console import Console
 from rich.table import Table
 
-from jaxval._spelling import printable, spell_figure, spell_number
+from jaxval._spelling import printable, spell_column, spell_figure, spell_number
 
 if TYPE_CHECKING:
     from jaxval.cases._result import Result
@@ -44,6 +44,11 @@ def print_summary(result: "Result") -> None:
         rows += [("  " * bool(group) + line.label, *spell_figure(line.figure), line.unit) for line in lines]
     console.print()
     _print_rows(console, rows, "<>=<")
+    for table in (shown.tables[name] for name in shown.printed):
+        numeric = [dtype.kind == "f" for dtype in table.dtypes]
+        columns = [spell_column(x.tolist()) if x.dtype.kind == "f" else x.astype(str) for _, x in table.items()]
+        console.print()
+        _print_rows(console, zip(*columns, strict=True), "".join("=>"[each] for each in numeric), list(table))
     if (greeks := shown.tables.get("greeks")) is not None:
         console.print("\nGreeks: the change for one unit of each input", style="bold")
         chosen = key_greeks(shown)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from jaxval._errors import InputError, collect_warnings, warn
-from jaxval._presentation import Presentation
+from jaxval._presentation import Presentation, lines
 from jaxval._schema import validate
 from jaxval.assets.plant._dispatch import Information
 from jaxval.assets.plant._plant import Plant
@@ -20,7 +20,8 @@ from jaxval.processes._process import Process
 from jaxval.studies._run import finished, study_named
 from jaxval.studies.book._case import key_of
 from jaxval.valuation._chain import Valuation, value_assets
-from jaxval.valuation._presentation import lines, present, price_fans
+from jaxval.valuation._investment import InvestmentSection
+from jaxval.valuation._presentation import present, price_fans
 from jaxval.valuation._settings import Settings
 from jaxval.valuation.positions._kinds import kind_of
 from jaxval.valuation.positions._own import OwnFigures
@@ -32,12 +33,15 @@ class OwnResult(AssetResult, OwnFigures):
     pass
 
 
-def value_asset(market: Market, asset: Any, *, currency: str = "EUR", **valuation: Any) -> Result:
+def value_asset(
+    market: Market, asset: Any, *, investment: Mapping[str, Any] | None = None, currency: str = "EUR", **valuation: Any
+) -> Result:
     """Value one asset on a market, with its distribution, bounds, months and, if there are quotes, its hedge.
 
     Args:
         market: From `fit_market`, `load_market` or `Market.of`.
         asset: A `Plant`, `Battery` or `Contract`, or an `Asset` of your own that takes a step a day.
+        investment: The keys of a case's `[investment]`, for the net present value and the rate of return.
         currency: A label for sums of money.
         **valuation: The keys of a case's `[valuation]`, such as `paths`, `seed`, `greeks` and `rate`, which is
             yearly and continuously compounded. The delivery days are the market's.
@@ -58,15 +62,23 @@ def value_asset(market: Market, asset: Any, *, currency: str = "EUR", **valuatio
         own = position.study == "own"
         return (_own_result if own else study_named(position.study).result_of)(valued, currency)
 
-    return _valued(market, {key: asset}, valuation, position.study, result_of)
+    return _valued(market, {key: asset}, valuation, investment, position.study, result_of)
 
 
-def value_book(market: Market, assets: Mapping[str, Any], *, currency: str = "EUR", **valuation: Any) -> Result:
+def value_book(
+    market: Market,
+    assets: Mapping[str, Any],
+    *,
+    investment: Mapping[str, Any] | None = None,
+    currency: str = "EUR",
+    **valuation: Any,
+) -> Result:
     """Value several assets on the same paths, and their total.
 
     Args:
         market: From `fit_market`, `load_market` or `Market.of`.
         assets: By name, anything that `value_asset` takes.
+        investment: The keys of a case's `[investment]`, for the net present value and the rate of return.
         currency: A label for sums of money.
         **valuation: As for `value_asset`.
 
@@ -81,22 +93,30 @@ def value_book(market: Market, assets: Mapping[str, Any], *, currency: str = "EU
         raise InputError('assets must be a mapping of one or more assets by name, as in {"store": battery}.')
     keyed = {key_of(name, asset): asset for name, asset in assets.items()}
     study = study_named("book")
-    return _valued(market, keyed, valuation, "book", lambda valued: study.result_of(valued, list(assets), currency))
+    return _valued(
+        market, keyed, valuation, investment, "book", lambda valued: study.result_of(valued, list(assets), currency)
+    )
 
 
 def _valued(
-    market: Market, assets: dict[str, Any], keys: dict[str, Any], study: str, result_of: Callable[[Valuation], Result]
+    market: Market,
+    assets: dict[str, Any],
+    keys: dict[str, Any],
+    investment: Any,
+    study: str,
+    result_of: Callable[[Valuation], Result],
 ) -> Result:
     if not isinstance(market, Market):
         raise InputError(f"market must be a Market, but is a {type(market).__name__}. Use fit_market or Market.of.")
     if "start" in keys or "days" in keys:
         raise InputError("start and days are the market's. Use market.for_delivery(start, days).")
-    if keys.get("gammas"):
-        raise InputError("gammas are found by moving the keys of a case. Use jaxval.run.")
-    settings = validate(Settings, keys)
+    settings, terms = validate(Settings, keys), None if investment is None else validate(InvestmentSection, investment)
+    if settings.gammas or (terms and terms.optimise):
+        raise InputError("Gammas and best sizes are found by moving the keys of a case. Use jaxval.run.")
     with collect_warnings() as warnings:
         # Made again, with nothing refitted, so that the result holds the market's own warnings.
-        result = finished(result_of(value_assets(market.rebuilt(rate=settings.rate), assets, settings)), study)
+        valued = value_assets(market.rebuilt(rate=settings.rate), assets, settings)
+        result = finished(result_of(dataclasses.replace(valued, investment=terms)), study)
     for sentence in warnings:
         warn(sentence)
     return dataclasses.replace(result, warnings=warnings)

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import importlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -24,6 +24,9 @@ from jaxval.data._units import currency_of
 # Each is a package whose `_study` module has a `CASE` class and a `run(case)`. It is imported only when used.
 STUDIES = ["gas-plant", "wind-investment", "market-value", "utilization", "portfolio", "battery", "ppa", "book"]
 
+# From a study's module and one of its cases to a result.
+Task = Callable[[ModuleType, Any], Result]
+
 
 def run(case: str | Path | Mapping[str, Any], settings: Mapping[str, Any] | None = None) -> Result:
     """Run a case, and any scenarios that it has.
@@ -39,16 +42,21 @@ def run(case: str | Path | Mapping[str, Any], settings: Mapping[str, Any] | None
     Example:
         >>> result = jaxval.run("gas-plant", {"valuation.paths": 10_000})  # doctest: +SKIP
     """
+    return perform(lambda study, checked: study.run(checked), case, settings)
+
+
+def perform(task: Task, case: str | Path | Mapping[str, Any], settings: Mapping[str, Any] | None) -> Result:
+    """Read and check a case, and do `task` on it and on each of its scenarios."""
     if not isinstance(case, str | Path | Mapping):
         raise InputError(f"A case is a path, an example's name or a mapping, but this is a {type(case).__name__}.")
     with collect_warnings() as warnings:
         if isinstance(case, Mapping):
-            result = _run(RawCase(case), settings or {})
+            result = _perform(task, RawCase(case), settings or {})
         else:
             path = locate(case)
             raw = read_case(path)
             try:
-                result = _run(raw, settings or {})
+                result = _perform(task, raw, settings or {})
             except InputError as error:
                 error.args = (f"{path}: {error}",)
                 raise
@@ -57,7 +65,7 @@ def run(case: str | Path | Mapping[str, Any], settings: Mapping[str, Any] | None
     return dataclasses.replace(result, warnings=warnings)
 
 
-def _run(raw: RawCase, settings: Mapping[str, Any]) -> Result:
+def _perform(task: Task, raw: RawCase, settings: Mapping[str, Any]) -> Result:
     raw = raw.with_settings(settings)
     name = raw.table.get("study")
     if name is None:
@@ -76,7 +84,7 @@ def _run(raw: RawCase, settings: Mapping[str, Any]) -> Result:
     for each in (case, *scenarios.values()):
         require_same_case(each)
     with reading() as read, remembering() if scenarios else contextlib.nullcontext():
-        result = with_scenarios(lambda case: finished(study.run(case), name, case), case, scenarios)
+        result = with_scenarios(lambda case: finished(task(study, case), name, case), case, scenarios)
     for file, digest in read.hashes.items():
         if raw.hashes.get(file, digest) != digest:
             warn(f"{file} has changed since the saved run, so figures may differ.")

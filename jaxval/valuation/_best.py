@@ -42,7 +42,7 @@ def best_on(position: Position, prices: Observed, greeks: bool = False) -> Best:
 
 def _best(asset: Asset, prices: Observed, view: View, selection: Selection) -> tuple[Any, Schedule]:
     def present_value(parameters: dict[str, jax.Array], prices: Observed) -> tuple[jax.Array, Schedule]:
-        schedule = best_schedule(selection.put(asset, parameters), view.pick(prices))
+        schedule = best_schedule(selection.put(asset, parameters), view.by_day(prices))
         return jnp.sum(schedule.cash), schedule
 
     return jax.grad(present_value, argnums=(0, 1), has_aux=True)(selection.pick(asset), prices)

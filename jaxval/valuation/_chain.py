@@ -30,10 +30,12 @@ from jaxval.processes._process import Process
 from jaxval.processes._recorded import Recorded
 from jaxval.valuation._best import Best, best_on
 from jaxval.valuation._figures import Figures
-from jaxval.valuation._outcome import Outcome, above, figures_of
+from jaxval.valuation._investment import Appraisal, Costs, Earnings, InvestmentSection, appraise
+from jaxval.valuation._outcome import Outcome, above, added, figures_of
 from jaxval.valuation._position import Operation, Position, Training
 from jaxval.valuation._settings import Settings
 from jaxval.valuation._simulation import Accounts, Benchmark, Holding, Simulated, simulate_holdings
+from jaxval.valuation._sizing import BestSize
 from jaxval.valuation._variance_split import SPLIT_PATHS
 from jaxval.valuation._view import Observed, View
 from jaxval.valuation.positions._kinds import position_of
@@ -65,12 +67,35 @@ class Valuation:
     # Some of the paths that policies were fitted on, with the axes (day, ..., path).
     sample: Observed | None = None
     monitored: dict[str, Any] = dataclasses.field(default_factory=dict)
+    investment: InvestmentSection | None = None
+    best_size: BestSize | None = None
 
     def figures(self, valued: Valued | None = None) -> Figures:
         """Those of one position or, with none, of their total."""
         outcome = valued.outcome if valued else self.total
         figures = figures_of(outcome, self.market, self.anchoring, self.settings, valued and valued.position)
-        return dataclasses.replace(figures, **self.monitored)
+        whole = self.investment and (valued is None or len(self.positions) == 1)
+        return dataclasses.replace(figures, **self.monitored, investment=self.appraisal if whole else None)
+
+    @functools.cached_property
+    def sizes(self) -> dict[str, float]:
+        """Each number of the assets that has a Greek, by case key."""
+        return {key: size for valued in self.positions for key, size in valued.position.parameters.items()}
+
+    @functools.cached_property
+    def appraisal(self) -> Appraisal:
+        """Of building all the positions at the costs of `investment`."""
+        assert self.investment is not None
+        earnings = [valued.outcome.earnings(valued.position) for valued in self.positions]
+        costs = Costs(self.investment, self.sizes, self.market.dates, self.settings)
+        # A contract's Greeks leave out what its plant sells.
+        own = {
+            key: x
+            for key, x in self.total.greeks.items()
+            if not any(v.position.study == "ppa" and v.position.owns(key) for v in self.positions)
+        }
+        appraisal = appraise(costs, Earnings(*map(added, zip(*earnings, strict=True))), self.settings, own)
+        return dataclasses.replace(appraisal, best=self.best_size)
 
     @functools.cached_property
     def total(self) -> Outcome:

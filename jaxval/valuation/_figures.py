@@ -8,6 +8,7 @@ from jaxval._plain import INLINE
 from jaxval.valuation._distribution import Distribution
 from jaxval.valuation._gammas import Gammas
 from jaxval.valuation._hedge import Hedge
+from jaxval.valuation._investment import Appraisal
 from jaxval.valuation._variance_split import VarianceSplit
 
 
@@ -58,6 +59,8 @@ class Figures:
     gammas: Gammas | None = field(default=None, repr=False)
     # The standard deviation of the value that comes from estimating the model.
     parameter_risk: float | None = None
+    # With `[investment]`, the net present value and the rate of return of building it.
+    investment: Appraisal | None = field(default=None, repr=False)
     # In a book, the position's covariance with the total over the total's variance.
     share_of_risk: Estimate | None = None
     # On the cointegrated model, how often its caps bind.

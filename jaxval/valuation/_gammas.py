@@ -81,7 +81,7 @@ def _ends(case: CaseT, key: str, step: float) -> tuple[CaseT, CaseT, float]:
     move, ends, width = step * (abs(at) or 1), [], 0.0
     for moved in (at - move, at + move):
         try:
-            ends.append(_with_number(case, parts, moved))
+            ends.append(with_number(case, parts, moved))
             width += move
         except InputError:
             ends.append(case)
@@ -96,11 +96,11 @@ def _children(node: Any) -> dict[str, Any]:
     return dict(node) if isinstance(node, Section | Mapping) else {}
 
 
-def _with_number(node: Any, parts: list[str], number: float) -> Any:
+def with_number(node: Any, parts: list[str], number: float) -> Any:
     if not parts:
         return number
     children = _children(node)
-    children[parts[0]] = _with_number(children[parts[0]], parts[1:], number)
+    children[parts[0]] = with_number(children[parts[0]], parts[1:], number)
     if isinstance(node, Section):
         given = node.model_fields_set | {parts[0]}
         return validate(type(node), {name: child for name, child in children.items() if name in given})

@@ -15,6 +15,7 @@ from jaxval.markets.forwards._anchoring import Anchoring
 from jaxval.valuation._distribution import Distribution, at_risk
 from jaxval.valuation._figures import Figures, Period
 from jaxval.valuation._hedge import Hedge
+from jaxval.valuation._investment import Earnings
 from jaxval.valuation._position import Position
 from jaxval.valuation._settings import Settings
 from jaxval.valuation._variance_split import VarianceSplit
@@ -42,9 +43,6 @@ class Outcome:
 
     @classmethod
     def total(cls, outcomes: Sequence["Outcome"]) -> "Outcome":
-        def add(parts: list[Any]) -> Any:
-            return None if any(part is None for part in parts) else functools.reduce(operator.add, parts)
-
         sums: dict[str, Any] = {}
         for name in (each.name for each in fields(cls)):
             parts = [getattr(outcome, name) for outcome in outcomes]
@@ -52,10 +50,21 @@ class Outcome:
                 keys = dict.fromkeys(
                     key for part in parts for key in part if name in ("greeks", "calmer") or key in _SHARED
                 )
-                sums[name] = {key: add([part[key] for part in parts if key in part]) for key in keys}
+                sums[name] = {key: added([part[key] for part in parts if key in part]) for key in keys}
             else:
-                sums[name] = add(parts)
+                sums[name] = added(parts)
         return cls(**sums)
+
+    def earnings(self, position: Position) -> Earnings:
+        whole = {name: sums[-1] for name, sums in self.years.items()} | {"cash": self.value}
+        by_path = position.owner_cash(self.samples) if self.samples else None
+        samples = (by_path[0][-1], by_path[1][:-1]) if by_path else (None, None)
+        return Earnings(position.owner_cash(whole)[0], position.owner_cash(self.years)[1][:-1], *samples)
+
+
+def added(parts: Sequence[Any]) -> Any:
+    """None if any is."""
+    return None if any(part is None for part in parts) else functools.reduce(operator.add, parts)
 
 
 def figures_of(

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxval._errors import InputError
 from jaxval._estimate import Estimate
+from jaxval._keys import entries
 from jaxval.assets._discounting import Discounting
 from jaxval.engine._asset import Asset
 from jaxval.engine._basis import Basis
@@ -20,6 +21,7 @@ from jaxval.engine._bounds import Relaxation
 from jaxval.engine._policy import Policy
 from jaxval.engine._programme import outcomes
 from jaxval.engine._sampling import Sampling
+from jaxval.engine._selection import select
 from jaxval.engine._value import train
 from jaxval.markets._data import OUTPUT, site_key
 from jaxval.markets._delivery_days import DeliveryDays
@@ -82,7 +84,7 @@ class Position(abc.ABC):
 
     @abc.abstractmethod
     def exact(self) -> Asset:
-        """The engine's asset for prices that are known, with a step a day. It observes `view.pick` of them."""
+        """The engine's asset for prices that are known, with a step a day. It observes `view.by_day` of them."""
 
     @abc.abstractmethod
     def pick_parameters(self, asset: Any) -> dict[str, Any]:
@@ -114,6 +116,14 @@ class Position(abc.ABC):
         """Its other figures over the horizon. `samples` hold the same sums on the first paths, and on history none."""
         return {}
 
+    def owner_cash(self, sums: dict[str, Any]) -> tuple[Any, Any]:
+        """What an investor in it earns, discounted and not, from the ledger's sums or their samples."""
+        return sums["cash"], sums["cash_flow"]
+
+    def owns(self, key: str) -> bool:
+        """Whether a Greek is to one of its keys."""
+        return key.startswith(f"{self.key}.")
+
     def schedule(self, prices: Observed, moves: Any) -> pd.DataFrame:
         """A row for each period, from one path's prices and the moves of `exact` on it. Both have the path last."""
         raise InputError(f"{self.key} has no schedule to write.")
@@ -121,6 +131,13 @@ class Position(abc.ABC):
     @cached_property
     def discounting(self) -> Discounting:
         return self.settings.discounting(self.calendar.dates)
+
+    @cached_property
+    def parameters(self) -> dict[str, float]:
+        """Each of its numbers that has a Greek, by case key."""
+        asset = self.exact()
+        leaves = {key: Estimate(leaf) for key, leaf in select(asset, self.pick_parameters).pick(asset).items()}
+        return {key: entry.mean for key, entry in entries(self.name_greeks(leaves))}
 
     def check_market(self, kind: str) -> None:
         for _, name in self.view.names:

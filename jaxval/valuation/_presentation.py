@@ -1,8 +1,6 @@
 """What every valuation shows in the same way: its headlines, tables, charts and assumptions."""
 
 import dataclasses
-from collections.abc import Iterable
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,12 +8,10 @@ import pandas as pd
 
 from jaxval._charts import Bars, Chart, Fan, Histogram, Marker
 from jaxval._estimate import Estimate
-from jaxval._keys import entries
 from jaxval._precision import to_numpy, to_working, working_in
-from jaxval._presentation import Headline, Presentation
+from jaxval._presentation import Headline, Presentation, lines
 from jaxval._programs import run_compiled
 from jaxval.engine._policy import follow
-from jaxval.engine._selection import select
 from jaxval.markets._data import COMMODITIES
 from jaxval.markets._known import KnownMarket
 from jaxval.markets._market import draw_paths
@@ -23,6 +19,7 @@ from jaxval.markets.forwards._anchoring import delta_unit
 from jaxval.valuation._chain import Valuation, Valued
 from jaxval.valuation._figures import Figures, Period
 from jaxval.valuation._gammas import gamma_table
+from jaxval.valuation._investment_views import present_investment
 
 _MOST_DELTAS, _MOST_BARS = 12, 36
 
@@ -37,6 +34,11 @@ def present(
     tables |= {"hedge": figures.hedge.table} if figures.hedge else {}
     tables |= {"gammas": gamma_table(figures.gammas)} if figures.gammas else {}
     charts = _risk_charts(figures, cash, money) | {"months": _periods_chart(figures, money)}
+    if figures.investment:
+        appraisal = present_investment(figures.investment, money)
+        tables, charts = appraisal.tables | tables, appraisal.charts | charts
+        more = {part: [*getattr(appraisal, part), *getattr(own, part)] for part in ("headlines", "assumptions")}
+        own = dataclasses.replace(own, **more)
     return dataclasses.replace(
         own,
         headlines=_headlines(valuation, figures, money, value, own.headlines),
@@ -50,22 +52,19 @@ def present(
     )
 
 
-def lines(group: str, unit: str, figures: Iterable[tuple[str, Any]]) -> list[Headline]:
-    """Those of these labelled figures that there are."""
-    return [Headline(label, figure, unit, group) for label, figure in figures if figure is not None]
-
-
 def _headlines(valuation: Valuation, figures: Figures, money: str, value: str, own: list[Headline]) -> list[Headline]:
     leading = [Headline(value, figures.value, money), *(line for line in own if not line.group)]
     others = [line for line in own if line.group]
     if (spread := figures.distribution) is None:
         return leading + others
     hedge, confidence = figures.hedge, f"{100 * valuation.settings.confidence:g}%"
-    leading += lines("", money, [("P90 (exceeded on 90% of paths)", spread.p90), ("P10", spread.p10)])
+    band = [("P90 (exceeded on 90% of paths)", spread.p90), ("P10", spread.p10)]
+    leading, band = (leading + lines("", money, band), []) if len(leading) <= 2 else (leading, band)
     decides = any(valued.operation and valued.operation.relaxation for valued in valuation.positions)
     names = ("intrinsic", "extrinsic", *(("upper_bound", "perfect_foresight") if decides else ()))
     parts = [(name.replace("_", " ").capitalize(), getattr(figures, name)) for name in names]
     risks = [
+        *band,
         ("P50", spread.p50),
         ("Standard deviation", spread.std),
         ("Standard deviation, hedged", hedge and hedge.distribution.std),
@@ -149,7 +148,7 @@ def _greek_units(valuation: Valuation, figures: Figures, money: str) -> dict[str
     def unit(key: str) -> str:
         if key.startswith("forwards."):
             return delta_unit(key)
-        owners = [valued.position for valued in valuation.positions if key.startswith(f"{valued.position.key}.")]
+        owners = [valued.position for valued in valuation.positions if valued.position.owns(key)]
         per = "unit" if key == "valuation.rate" else (owners[0] if owners else valuation.market).greek_unit(key)
         return f"{money} per {per.replace('{money}', money)}"
 
@@ -163,11 +162,7 @@ def _greek_inputs(valuation: Valuation) -> dict[str, float]:
     if isinstance(market, KnownMarket):
         means = {name: days[market.calendar.real].mean() for name, days in market.prices.items()}
         inputs |= {f"data.{name}": mean for name, mean in (means | {"price": means.get("power")}).items()}
-    for position in (valued.position for valued in valuation.positions):
-        asset = position.exact()
-        leaves = {key: Estimate(leaf) for key, leaf in select(asset, position.pick_parameters).pick(asset).items()}
-        inputs |= {key: entry.mean for key, entry in entries(position.name_greeks(leaves))}
-    return inputs
+    return inputs | valuation.sizes
 
 
 def _price_paths(valuation: Valuation, count: int) -> pd.DataFrame:

@@ -27,6 +27,8 @@ class View:
     bare: bool = False
     # Whether the asset observes the pair (yesterday, today), and so takes a step more than there are days.
     paired: bool = False
+    # Whether it observes that pair only to look back, and takes no further step.
+    looks_back: bool = False
 
     @classmethod
     def of(cls, *names: str, bare: bool = False, paired: bool = False) -> "View":
@@ -37,15 +39,22 @@ class View:
         return seen[self.names[0][0]] if self.bare else seen
 
     def process(self, market: Process) -> Process:
-        return WithPrevious(Seen(market, self)) if self.paired else Seen(market, self)
+        return WithPrevious(Seen(market, self), self.paired) if self.paired or self.looks_back else Seen(market, self)
 
     def market(self, process: Any) -> Any:
         """The inverse of `process`."""
-        return process.process.process if self.paired else process.process
+        return process.process.process if self.paired or self.looks_back else process.process
+
+    def by_day(self, observed: Observed) -> Any:
+        """What an asset with a step a day observes on these paths, which have the axes (day, ..., path)."""
+        seen = self.pick(observed)
+        if not self.looks_back:
+            return seen
+        return jax.tree.map(_a_day_later, seen), seen
 
     def paths(self, observed: Observed) -> Any:
         """What `process` would observe on these paths, which have the axes (day, ..., path)."""
-        seen = self.pick(observed)
+        seen = self.by_day(observed)
         if not self.paired:
             return seen
         before = jax.tree.map(lambda days: np.concatenate([0 * days[:1], days]), seen)
@@ -54,11 +63,18 @@ class View:
     def days(self, observations: Any) -> Observed:
         """The inverse of `paths`."""
         seen = jax.tree.map(lambda steps: steps[:-1], observations[1]) if self.paired else observations
+        seen = seen[1] if self.looks_back else seen
         return {name: seen if self.bare else seen[own] for own, name in self.names}
 
     def states(self, taped: Any) -> Any:
         """The market's states before each day and after the last, from those of `process`."""
-        return jax.tree.map(lambda steps: steps[:-1], taped[0]) if self.paired else taped
+        return (
+            jax.tree.map(lambda steps: steps[:-1], taped[0]) if self.paired else taped[0] if self.looks_back else taped
+        )
+
+
+def _a_day_later(days: Any) -> Any:
+    return (np if isinstance(days, np.ndarray) else jnp).concatenate([0 * days[:1], days[:-1]])
 
 
 class Seen(Derived):

@@ -5,12 +5,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.special import gammaincc, gammaln
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxval._errors import InputError
-from jaxval._parameters import Numbers
+from jaxval._parameters import Numbers, parameter
 from jaxval.processes._process import Process
 
 # Where reversion x lag passes this, the asymptotic series takes over; both forms are good to 1e-12 there.
@@ -90,12 +89,22 @@ class FractionalOU(Process):
 
     The process is not Markov, so its state is what the shocks so far add to each of the next `days` days. That is
     also the most steps that it can take, and a path costs their square. Use forward mode for its Greeks.
+
+    Args:
+        hurst: The Hurst index, from 0 to 1. Below 0.5 paths are rough.
+        reversion_per_day: How fast X returns to zero.
+        sigma: The scale of the fractional Brownian motion, in the unit of X.
+        history: X on the days up to today.
+        days: The most steps that it can take.
+
+    Example:
+        >>> logit = jaxval.FractionalOU(hurst=0.37, reversion_per_day=0.5, sigma=1.0, history=[0.3, -0.2], days=30)
     """
 
     hurst: ArrayLike
     reversion_per_day: ArrayLike
     sigma: ArrayLike
-    history: Float[Numbers, " past"] = eqx.field(default_factory=lambda: np.zeros(0))
+    history: Float[Numbers, " past"] = parameter(default=())
     days: int = eqx.field(static=True, default=365)
 
     def init(self, noise: Float[Array, " noise"]) -> Float[Array, " ahead"]:

@@ -52,6 +52,18 @@ class LevyOU(Process):
 
     The stationary law has that mean and the variance `sigma`^2 / 2. L is Brownian motion plus exponential jumps,
     whose mean `jump_size` is negative for falls; with no jumps the process is the Gaussian one.
+
+    Args:
+        reversion_per_day: How fast X returns to its mean. A step is a day.
+        mean: In the unit of X, such as the logit of a wind farm's utilization.
+        sigma: Likewise. It must leave room for the jumps' own variance.
+        jumps_per_day: Their expected number.
+        jump_size: Their mean size.
+        start: X today.
+        slots: The most jumps in a day.
+
+    Example:
+        >>> logit = jaxval.LevyOU(reversion_per_day=0.6, mean=-1.2, sigma=1.5, jumps_per_day=0.2, jump_size=-0.5)
     """
 
     reversion_per_day: ArrayLike
@@ -83,7 +95,19 @@ class LevyOU(Process):
 
 
 class GammaOU(Process):
-    """X decays towards `shift` and jumps up, so that X - `shift` has the stationary law Gamma(`shape`, `rate`)."""
+    """X decays towards `shift` and jumps up, so that X - `shift` has the stationary law Gamma(`shape`, `rate`).
+
+    Args:
+        reversion_per_day: How fast X decays. A step is a day.
+        shape: Of the Gamma law.
+        rate: Of the Gamma law, per unit of X.
+        shift: The level that X stays above.
+        start: X today.
+        slots: The most jumps in a day.
+
+    Example:
+        >>> logit = jaxval.GammaOU(reversion_per_day=0.6, shape=4.0, rate=2.0, shift=-3.0)
+    """
 
     reversion_per_day: ArrayLike
     shape: ArrayLike

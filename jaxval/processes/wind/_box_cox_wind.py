@@ -2,13 +2,14 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxval._fusion import materialise
-from jaxval._parameters import Numbers
+from jaxval._parameters import Numbers, parameter, require, require_shape
 from jaxval.processes._process import Process
-from jaxval.processes.wind._yearly_cycle import yearly_cycle
+from jaxval.processes.wind._yearly_cycle import day_number, yearly_cycle
 
 # Added to a speed in m/s before it is transformed, so that a calm day stays finite.
 CALM_OFFSET = 0.01
@@ -38,20 +39,38 @@ class _Terms(NamedTuple):
 
 
 class BoxCoxWind(Process):
-    """The day's mean speed in m/s, from zero to `max_speed`.
+    """A day's mean wind speed in m/s: on the Box-Cox scale, a level, a yearly cycle and an anomaly that fades.
 
-    Its transform is that of `level` (m/s), plus a yearly cycle, plus an anomaly that keeps the share `persistence`
-    from day to day and takes shocks of size `volatility`. `anomaly` is today's, and `today` counts from 1970-01-01.
+    Args:
+        box_cox: The power of the transform; 0 is the logarithm.
+        level: The typical speed, in m/s.
+        seasonality: The yearly sine and cosine on the transformed scale, with days counted from 1970-01-01.
+        persistence: The share of the anomaly that is left after a day.
+        volatility: The standard deviation of a day's shock, on the transformed scale.
+        max_speed: The highest speed, in m/s.
+        anomaly: Today's, on the transformed scale.
+        today: The day before the first step.
+
+    Example:
+        >>> wind = jaxval.BoxCoxWind(0.5, 7.0, [0.1, 0.3], persistence=0.5, volatility=0.6, today="2026-12-31")
+        >>> jaxval.simulate(wind, steps=365, paths=10).shape
+        (365, 10)
     """
 
-    box_cox: Float[Numbers, ""]
-    level: Float[Numbers, ""]
-    seasonality: Float[Numbers, " 2"]
-    persistence: Float[Numbers, ""]
-    volatility: Float[Numbers, ""]
-    max_speed: Float[Numbers, ""]
-    anomaly: Float[Numbers, ""]
-    today: Int[ArrayLike, ""]
+    box_cox: Float[Numbers, ""] = parameter()
+    level: Float[Numbers, ""] = parameter()
+    seasonality: Float[Numbers, " 2"] = parameter()
+    persistence: Float[Numbers, ""] = parameter()
+    volatility: Float[Numbers, ""] = parameter()
+    max_speed: Float[Numbers, ""] = parameter(default=50.0)
+    anomaly: Float[Numbers, ""] = parameter(default=0.0)
+    today: Int[Numbers, ""] = eqx.field(default=0, converter=day_number)
+
+    def __check_init__(self) -> None:
+        require_shape("seasonality", self.seasonality, (2,))
+        require(self.level > 0, "level must be a positive speed in m/s.")
+        require(abs(self.persistence) < 1, "persistence must lie between -1 and 1.")
+        require(self.volatility >= 0, "volatility must not be negative.")
 
     def init(self, noise: Array) -> tuple[Array, _Terms]:
         # The terms travel in the state, so that a path with parameters of its own derives them only once.

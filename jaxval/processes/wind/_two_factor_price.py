@@ -2,15 +2,16 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxval._fusion import materialise
-from jaxval._parameters import Numbers
+from jaxval._parameters import Numbers, parameter, require, require_shape
 from jaxval.processes._process import Process
 from jaxval.processes._seasonality import EPOCH_WEEKDAY
-from jaxval.processes.wind._yearly_cycle import yearly_cycle
+from jaxval.processes.wind._yearly_cycle import day_number, yearly_cycle
 
 DAYS_A_YEAR = 365
 
@@ -33,26 +34,44 @@ class Calendar(NamedTuple):
 
 
 class TwoFactorPrice(Process):
-    """price = growth x ((level + shift) x exp(weekday + yearly cycle + short-term factor) - shift).
-
-    log(growth) is a random walk with yearly `drift` and `long_volatility`. The short-term factor starts at
-    `short_term`, keeps the share `persistence` each day and takes daily shocks of size `short_volatility`.
-    A `shift` admits negative prices. `weekday` starts on Monday, and `today` counts from 1970-01-01.
+    """A daily price: growth x ((level + shift) x exp(weekday + yearly cycle + short-term factor) - shift).
 
     The process runs in the Kalman filter's innovations form. Prices have exactly the law of the two-shock model but
     need one normal number a day, and the factors hold only what an investor can learn from prices.
+
+    Args:
+        level: Today's long-term level, in money per MWh.
+        short_term: Today's short-term factor, on the log scale.
+        weekday: What each day of the week adds on the log scale, Monday first.
+        seasonality: The yearly sine and cosine on the log scale, with days counted from 1970-01-01.
+        persistence: The share of the short-term factor that is left after a day.
+        short_volatility: The standard deviation of a day's shock to it.
+        drift: The yearly drift of log(growth), which is a random walk.
+        long_volatility: Its yearly volatility.
+        today: The day before the first step.
+        shift: Money per MWh, to admit negative prices.
+
+    Example:
+        >>> price = jaxval.TwoFactorPrice(70, persistence=0.8, short_volatility=0.15, long_volatility=0.1)
     """
 
-    level: Float[Numbers, ""]
-    short_term: Float[Numbers, ""]
-    weekday: Float[Numbers, " 7"]
-    seasonality: Float[Numbers, " 2"]
-    persistence: Float[Numbers, ""]
-    short_volatility: Float[Numbers, ""]
-    drift: Float[Numbers, ""]
-    long_volatility: Float[Numbers, ""]
-    today: Int[ArrayLike, ""]
-    shift: Float[Numbers, ""] | None = None
+    level: Float[Numbers, ""] = parameter()
+    short_term: Float[Numbers, ""] = parameter(default=0.0)
+    weekday: Float[Numbers, " 7"] = parameter(default=(0.0,) * 7)
+    seasonality: Float[Numbers, " 2"] = parameter(default=(0.0, 0.0))
+    persistence: Float[Numbers, ""] = parameter(default=0.0)
+    short_volatility: Float[Numbers, ""] = parameter(default=0.0)
+    drift: Float[Numbers, ""] = parameter(default=0.0)
+    long_volatility: Float[Numbers, ""] = parameter(default=0.0)
+    today: Int[Numbers, ""] = eqx.field(default=0, converter=day_number)
+    shift: Float[Numbers, ""] | None = parameter(default=None)
+
+    def __check_init__(self) -> None:
+        require_shape("weekday", self.weekday, (7,))
+        require_shape("seasonality", self.seasonality, (2,))
+        require(self.level > 0, "level must be a positive price.")
+        require(abs(self.persistence) < 1, "persistence must lie between -1 and 1.")
+        require((self.short_volatility >= 0) & (self.long_volatility >= 0), "A volatility must not be negative.")
 
     def init(self, noise: Array) -> Factors:
         short = jnp.asarray(self.short_term)

@@ -5,24 +5,38 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxval._parameters import Numbers
+from jaxval._parameters import Numbers, parameter, require
 from jaxval.processes._process import Process
 from jaxval.processes.wind._box_cox_wind import BoxCoxWind
 from jaxval.processes.wind._two_factor_price import TwoFactorPrice
 
 
 class WindAndPrice(Process):
-    """Observes the wind speed and the price.
+    """Observes the pair (wind speed in m/s, price), whose daily shocks are correlated.
 
-    The correlation of the wind's shock with the price's short-term shock moves in a straight line from `correlation`
-    to `final_correlation`, which it reaches after `correlation_years` and then keeps.
+    Args:
+        wind: A `BoxCoxWind`.
+        price: A `TwoFactorPrice`.
+        correlation: Of the wind's shock with the price's short-term shock, today.
+        final_correlation: What that moves to in a straight line, and then keeps. By default it is constant.
+        correlation_years: The years that this takes.
+
+    Example:
+        >>> wind = jaxval.BoxCoxWind(0.5, 7.0, [0.1, 0.3], persistence=0.5, volatility=0.6)
+        >>> both = jaxval.WindAndPrice(wind, jaxval.TwoFactorPrice(70, short_volatility=0.15), correlation=-0.4)
+        >>> speed, price = jaxval.simulate(both, steps=30, paths=10)
     """
 
     wind: BoxCoxWind
     price: TwoFactorPrice
-    correlation: Float[Numbers, ""] = 0.0
-    final_correlation: Float[Numbers, ""] | None = None
-    correlation_years: Float[Numbers, ""] = 60.0
+    correlation: Float[Numbers, ""] = parameter(default=0.0)
+    final_correlation: Float[Numbers, ""] | None = parameter(default=None)
+    correlation_years: Float[Numbers, ""] = parameter(default=60.0)
+
+    def __check_init__(self) -> None:
+        for correlation in (self.correlation, self.final_correlation):
+            require(correlation is None or abs(correlation) <= 1, "A correlation must lie between -1 and 1.")
+        require(self.correlation_years > 0, "correlation_years must be positive.")
 
     @property
     def noise_size(self) -> int:

@@ -8,10 +8,10 @@ from pydantic import Discriminator, Field, Tag, model_validator
 from jaxval._keys import quoted
 from jaxval._limits import MAX_ASSETS
 from jaxval._schema import Section
-from jaxval.assets._contract import Contract
+from jaxval.assets.contract._contract import Contract
 from jaxval.cases._assets import AssetCase
 from jaxval.cases._battery import BatterySection
-from jaxval.cases._contract import ContractSection
+from jaxval.cases._contract import ContractSection, ParkSection
 from jaxval.cases._plant import PlantSection
 from jaxval.data._load import Step
 from jaxval.data._spec import SeriesSpec
@@ -41,11 +41,14 @@ class ContractEntry(Section):
     output: SeriesSpec | None = None
     """The output of the plant behind it, as power or energy. A baseload contract can do without."""
     contract: ContractSection
+    park: ParkSection | None = None
 
     @model_validator(mode="after")
     def _check_output(self) -> Self:
         if self.output is None and self.contract.kind != "baseload":
             raise ValueError(f"a {self.contract.kind} contract settles on a plant's `output`. Add it.")
+        if self.output is None and self.park:
+            raise ValueError("`park` describes the plant that makes `output`. Add that, or remove `park`.")
         return self
 
 
@@ -76,7 +79,7 @@ class BookCase(AssetCase):
         built: dict[str, Any] = {}
         for name, entry in self.assets.items():
             column = f"{OUTPUT}.{name}" if getattr(entry, "output", None) is not None else None
-            asset = entry.contract.build(column) if isinstance(entry, ContractEntry) else entry.build()
+            asset = entry.contract.build(entry.park, column) if isinstance(entry, ContractEntry) else entry.build()
             built[key_of(name, asset)] = asset
         return built
 

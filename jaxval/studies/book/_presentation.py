@@ -5,10 +5,10 @@ import pandas as pd
 
 from jaxval._charts import Bars, Chart
 from jaxval._estimate import Estimate
-from jaxval._presentation import Presentation
+from jaxval._presentation import Presentation, lines
 from jaxval.valuation._chain import Valuation
 from jaxval.valuation._figures import Figures
-from jaxval.valuation._presentation import lines, periods_table, present
+from jaxval.valuation._presentation import periods_table, present
 
 
 def present_book(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxval._errors import warn
+from jaxval._memory import once
 from jaxval._progress import report_progress
 from jaxval.markets.merit_order._fit import MeritOrderFit, fit_history, price_driver
 from jaxval.markets.merit_order._sites import SiteFit, copula_months, fit_site, site_output
@@ -85,5 +86,5 @@ def set_up(case: MarketValueCase) -> Setup:
     for done, (name, site) in enumerate(case.sites.items()):
         report_progress("Fitting copulas", done, len(case.sites))
         output, given = history.observed.output[name], case.model.copulas.get(name)
-        sites[name] = fit_site(f"sites.{name}", output, price.history, given, case.model.copula, site.technology)
+        sites[name] = once(fit_site, f"sites.{name}", output, price.history, given, case.model.copula, site.technology)
     return Setup(case, history, price, sites)

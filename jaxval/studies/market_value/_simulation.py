@@ -118,8 +118,7 @@ def pooled(years: Sequence[Expectation]) -> Expectation:
     """Equally likely years as one sample. Each has its fixed share of the paths, so weather adds no sampling error."""
 
     def mean(*parts: Estimate) -> Estimate:
-        errors = np.sqrt(np.sum([np.square(part.stderr) for part in parts], axis=0))
-        return Estimate(np.mean([part.mean for part in parts], axis=0), errors / len(parts))
+        return sum(parts[1:], parts[0]) / len(parts)
 
     estimates, greeks = jax.tree.map(mean, *((year.estimates, year.greeks) for year in years))
     samples = {name: np.concatenate([year.samples[name] for year in years], axis=-1) for name in years[0].samples}

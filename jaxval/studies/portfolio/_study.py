@@ -8,6 +8,7 @@ import pandas as pd
 from jaxval._charts import Fan
 from jaxval._errors import InputError, collect_warnings, warn
 from jaxval._estimate import Estimate, sample_mean, sample_quantile
+from jaxval._memory import once
 from jaxval._presentation import Presentation
 from jaxval._progress import report_progress
 from jaxval.calibration.production._quantile_weights import best_daily_weights, best_weights
@@ -30,7 +31,7 @@ _SURPRISE = 0.01
 def run(case: PortfolioCase) -> PortfolioResult:
     names, settings, history = list(case.assets), case.valuation, load_history(case)
     report_progress("Fitting the assets")
-    fitted = fit_model(case.model, names, history.fitted if history else None)
+    fitted = once(fit_model, case.model, names, history.fitted if history else None)
     model, days, steps, level = fitted.model, settings.days, max(settings.days, YEAR), 1 - settings.confidence
     dates = pd.date_range(model.date, periods=steps + 1)[1:]
     later = _later_output(history, names, dates[:days])
@@ -155,8 +156,12 @@ def _parameter_risk(
     for values in without_each_block(output.to_numpy()):
         try:
             with collect_warnings():
-                refit = fit_model(
-                    case.model, list(case.assets), pd.DataFrame(values, output.index, output.columns), check=False
+                refit = once(
+                    fit_model,
+                    case.model,
+                    list(case.assets),
+                    pd.DataFrame(values, output.index, output.columns),
+                    check=False,
                 )
         except InputError:
             warn("There is no parameter_risk: the model cannot be fitted once a stretch of the data is left out.")

@@ -3,13 +3,16 @@
 import functools
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from jaxval._charts import Chart, Histogram, Line
-from jaxval._presentation import Headline, Presentation
-from jaxval.assets._contract import Contract
+from jaxval._charts import Chart, Histogram, Line, Marker
+from jaxval._presentation import Headline, Presentation, lines
+from jaxval.assets.contract._contract import Contract
+from jaxval.assets.contract._park import Park
 from jaxval.valuation._chain import Valuation
-from jaxval.valuation._presentation import best_schedule_table, lines, present, schedule_paths
+from jaxval.valuation._presentation import best_schedule_table, present, schedule_paths
+from jaxval.valuation.positions._best_hedge import BestHedge
 from jaxval.valuation.positions._contract import ContractFigures, ContractPosition
 
 
@@ -26,6 +29,8 @@ def present_contract(valuation: Valuation, figures: ContractFigures, money: str)
             revenues = position.revenues({name: years[-1] for name, years in valued.outcome.samples.items()})
             layers = map(Histogram, revenues.values(), ("Without the contract", "With it"))
             charts["revenue"] = Chart("The producer's revenue", f"Present value ({money})", "Paths", list(layers))
+        if figures.best_hedge:
+            charts["best_hedge"] = _hedge_chart(figures.best_hedge, position, money)
     headlines, assumptions = _headlines(position, figures, money), _assumptions(position.asset)
     own = Presentation("Power purchase agreement", headlines, assumptions, tables, charts, paths=paths)
     return present(valuation, figures, money, own, f"Value to the {position.asset.side}")
@@ -37,7 +42,7 @@ def _headlines(position: ContractPosition, figures: ContractFigures, money: str)
     shown = lines(
         "", per_mwh, [("Fair premium" if position.asset.kind == "collar" else "Fair price", figures.fair_price)]
     )
-    shown += lines(group, "MWh", [("Volume settled", figures.volume_mwh)])
+    shown += lines(group, "MWh", [("Volume settled", figures.volume_mwh), ("Curtailed", figures.curtailed_mwh)])
     shown += lines(group, per_mwh, [("Base price", figures.base_price), ("Capture price", figures.capture_price)])
     shown += lines(group, "% of base", [(f"Capture rate{level}", rate and 100 * rate) for level, rate in rates.items()])
     confidence = f"{100 * position.settings.confidence:g}%"
@@ -45,6 +50,10 @@ def _headlines(position: ContractPosition, figures: ContractFigures, money: str)
         if revenue:
             labels = (f"Revenue {words} the contract", f"At risk {words} it, {confidence}")
             shown += lines("The producer", money, zip(labels, (revenue.value, revenue.cash_flow_at_risk), strict=True))
+    if best := figures.best_hedge:
+        shown += lines("The producer", "%", [("Share with the least at risk", best.share and 100 * best.share)])
+        shown += lines("The producer", "MW", [("Volume with the least at risk", best.volume_mw)])
+        shown += lines("The producer", money, [(f"At risk then, {confidence}", best.cash_flow_at_risk)])
     return shown
 
 
@@ -52,14 +61,37 @@ def _assumptions(terms: Contract) -> list[str]:
     limits = " and ".join(f"{word} {x:g}" for word, x in (("least", terms.floor), ("most", terms.cap)) if x is not None)
     held = f"the market price taken as at {limits.replace('and', 'and at')}" if limits else "the market price"
     index = f"the market price less {held}" if terms.kind == "collar" else held
-    volume = f"{terms.size:g} MW" if terms.kind == "baseload" else f"{100 * terms.size:g}% of the output"
-    negative = (
-        "Negative prices settle like any other." if terms.settle_negative_hours else "Negative prices settle nothing."
-    )
+    volume = f"{100 * terms.size:g}% of the output"
+    if terms.kind == "baseload":
+        volume = f"{terms.size:g} MW" + " times its shape" * (terms.shape is not None)
+    paid = ", ".join(f"{price:g}{f' from {year}' if year else ''}" for year, price in terms.prices.items())
+    indexed = "" if terms.indexation is None else f", indexed by {terms.indexation:.2%} each 1 January"
+    negative = "settle like any other" if terms.settle_negative_hours else "settle nothing"
+    if hours := terms.negative_run_hours:
+        whole = terms.negative_run_rule == "whole"
+        negative = (
+            f"settle nothing {f'in a run of {hours} hours or more' if whole else f'after {hours} hours in a row'}"
+        )
+    park = terms.park or Park()
+    curtails = f"stops below a price of {park.curtail_below:g}" if park.curtail else "never curtails"
     return [
-        f"On {volume}, the buyer receives {index}, and pays {terms.price:g} per MWh. {negative}",
-        "The plant does not curtail at negative prices. There is no balancing cost, certificate or default.",
+        f"On {volume}, the buyer receives {index}, and pays {paid} per MWh{indexed}. Negative prices {negative}.",
+        f"The plant {curtails}, loses {park.degradation:.2%} of its output a year, and pays {park.balancing_cost:g} "
+        "per MWh for balancing. Certificates and default are left out.",
     ]
+
+
+def _hedge_chart(best: BestHedge, position: ContractPosition, money: str) -> Chart:
+    by_share, confidence = best.share is not None, f"{100 * position.settings.confidence:g}%"
+    scale, least = 100 if by_share else 1, best.share or best.volume_mw
+    assert least is not None
+    marks = [Marker(scale * least.mean, "Least risk"), Marker(scale * float(position.asset.size), "This contract")]
+    return Chart(
+        "The producer's cash flow at risk by the contract's size",
+        "Share of the output (%)" if by_share else "Volume (MW)",
+        f"At risk, {confidence} ({money})",
+        [Line(scale * best.sizes, best.risks), *marks],
+    )
 
 
 def _price_chart(contract: Contract, figures: ContractFigures, money: str) -> Chart:
@@ -75,7 +107,10 @@ def _price_chart(contract: Contract, figures: ContractFigures, money: str) -> Ch
         )
         for name, label in prices.items()
     ]
+    years = middles.year.to_numpy()
+    index = (1 + (contract.indexation or 0.0)) ** (years - (contract.base_year or years[0]))
+    steps = np.searchsorted([int(year or 0) for year in contract.prices][1:], years, side="right")
     terms = {"Floor": contract.floor, "Cap": contract.cap}
-    terms |= {} if contract.kind == "collar" else {"Contract price": contract.price}
-    drawn += [Line(middles, [float(x)] * len(middles), label, "dashed") for label, x in terms.items() if x is not None]
+    terms |= {} if contract.kind == "collar" else {"Contract price": np.array(list(contract.prices.values()))[steps]}
+    drawn += [Line(middles, x * index, label, "dashed") for label, x in terms.items() if x is not None]
     return Chart("Prices by month", "", f"{money}/MWh", drawn)

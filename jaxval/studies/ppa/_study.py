@@ -6,7 +6,7 @@ from typing import Any, Self
 from pydantic import model_validator
 
 from jaxval.cases._assets import AssetCase, AssetResult, SiteData, of_market, sole_figures
-from jaxval.cases._contract import ContractSection
+from jaxval.cases._contract import ContractSection, ParkSection
 from jaxval.studies.ppa._presentation import present_contract
 from jaxval.valuation._chain import Valuation
 from jaxval.valuation._gammas import Gammas
@@ -18,15 +18,20 @@ class PpaCase(AssetCase):
 
     data: SiteData | None = None
     contract: ContractSection
+    park: ParkSection | None = None
 
     @model_validator(mode="after")
     def _check_output(self) -> Self:
         if not self.sites and self.contract.kind != "baseload":
             raise ValueError(f"data.output: a {self.contract.kind} contract settles on the plant's output. Add it.")
+        if not self.sites and self.park:
+            raise ValueError(
+                "data.output: [park] describes the plant that makes this series. Add it, or remove [park]."
+            )
         return self
 
     def build(self) -> dict[str, Any]:
-        return {"contract": self.contract.build()}
+        return {"contract": self.contract.build(self.park)}
 
     def filled(self) -> Self:
         return self.model_copy(update={"contract": self.contract.filled()})

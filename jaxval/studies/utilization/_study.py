@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxval._errors import warn
 from jaxval._estimate import Estimate
+from jaxval._memory import once
 from jaxval._precision import Precision
 from jaxval._presentation import Presentation
 from jaxval._progress import report_progress
@@ -46,14 +47,14 @@ def run(case: UtilizationCase) -> UtilizationResult:
         observed = load_utilization(case.data, case.farm)
         spikes = announce_repairs(observed, case.model)
         report_progress("Fitting the models")
-        fitted = fit_model(case.model, observed)
+        fitted = once(fit_model, case.model, observed)
     model = fitted.model if fitted else without_data(case.model, used)
     assert model.date is not None
     periods = {name: contract_period(name, terms, model.date, observed) for name, terms in case.contracts.items()}
     forecasts = process_forecasts(model, case.forecast)
     if fitted and observed is not None:
         forecasts |= benchmark_forecasts(fitted, observed, case.forecast.horizon_days)
-        if (backtest := rolling_forecasts(observed, case.model, case.forecast)) is not None:
+        if (backtest := once(rolling_forecasts, observed, case.model, case.forecast)) is not None:
             scores = score(backtest)
             warn_of_scores(case, scores)
         diagnostics = diagnose(case, fitted, observed, spikes, backtest)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxval._errors import InputError, collect_warnings, warn
+from jaxval._memory import once
 from jaxval.assets.wind._derivative import WindDerivative
 from jaxval.cases._production import given, these_days
 from jaxval.engine._expectation import Expectation, expectation
@@ -161,7 +162,7 @@ def parameter_risks(
     for logits in without_each_block(cleaned_logits(observed.to_numpy(), model)):
         try:
             with collect_warnings():
-                refitted = fit_parameters(start, logits, day_numbers(observed.index), (name,), model.mean).model
+                refitted = once(fit_parameters, start, logits, day_numbers(observed.index), (name,), model.mean).model
         except InputError:
             warn(f"There is no parameter_risk: model.{name} cannot be fitted once a stretch of the data is left out.")
             return {}

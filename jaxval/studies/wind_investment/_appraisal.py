@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxval._estimate import Estimate, sample_mean
+from jaxval._estimate import Estimate, linearised, sample_mean
 from jaxval.engine._expectation import Expectation, expectation
 from jaxval.engine._sampling import Sampling
 from jaxval.studies.wind_investment._model import Parameters
@@ -28,7 +28,7 @@ def appraise(policies: Policies, followed: Expectation, row: int, antithetic: bo
 
     def option(column: int) -> Option:
         cost, value = float(costs[column]) * output, figures["value"][column]
-        npv, invest_now = Estimate(revenue.mean - cost, revenue.stderr), bool((years[column] == 0).all())
+        npv, invest_now = revenue - cost, bool((years[column] == 0).all())
         return Option(
             lcoe=float(costs[column]),
             cost=cost,
@@ -47,7 +47,7 @@ def appraise(policies: Policies, followed: Expectation, row: int, antithetic: bo
         slope, gain = output * (1 - deferred.mean()), figures["gain"][-1]
         found = costs[-1] > 0 and slope > 0
         waiting_lcoe = (
-            Estimate(max(costs[-1] - gain.mean / slope, 0), gain.stderr / slope) if found else Estimate(costs[-1])
+            linearised(max(costs[-1] - gain.mean / slope, 0), [(-1 / slope, gain)]) if found else Estimate(costs[-1])
         )
     return Appraisal(
         daily_output_mwh=figures["daily_output"],

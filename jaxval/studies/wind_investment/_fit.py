@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxval._errors import InputError, warn
+from jaxval._memory import once
 from jaxval._precision import to_numpy, working_in
 from jaxval._progress import report_progress
 from jaxval.assets.wind._conversion import HOURS_A_DAY
@@ -87,7 +88,7 @@ def peak(case: WindInvestmentCase, history: History, parts: list[str], given: Pa
     knots = len(given.get("spline.ordinates", ())) or case.model.knots or _DEFAULT_KNOTS
     data, start = observations(history, parts, given, case.priors, knots, rows)
     remedy = "Check the data for wrong units and outliers, and the values under [model] and [priors]."
-    return find_mode(wind_farm_model, data, start, remedy)
+    return once(find_mode, wind_farm_model, data, start, remedy)
 
 
 def point_parameters(mode: Mode, parts: list[str]) -> Parameters:
@@ -114,7 +115,8 @@ def capacity_factor(case: WindInvestmentCase, history: History) -> float:
 
 def _sample(case: WindInvestmentCase, mode: Mode) -> Posterior:
     settings = case.inference
-    posterior = sample_posterior(
+    posterior = once(
+        sample_posterior,
         mode,
         chains=settings.chains,
         warmup=settings.warmup,

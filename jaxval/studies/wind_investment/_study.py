@@ -3,7 +3,6 @@
 import dataclasses
 
 import equinox as eqx
-import numpy as np
 import pandas as pd
 
 from jaxval._errors import warn
@@ -83,7 +82,7 @@ def _with_risks(
     def completed(column: int, option: Option) -> Option:
         bound = None
         if gaps is not None:
-            bound = Estimate(option.value.mean + gaps.mean[column], np.hypot(option.value.stderr, gaps.stderr[column]))
+            bound = option.value + gaps[column]
         return dataclasses.replace(
             option,
             upper_bound=bound,

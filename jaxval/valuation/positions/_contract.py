@@ -1,6 +1,7 @@
 """A power contract on a market."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,19 +9,24 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxval._errors import warn
+from jaxval._errors import InputError, warn
 from jaxval._estimate import Estimate
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import run_compiled
-from jaxval.assets._contract import Contract, HeldContract
 from jaxval.assets._passive import no_decisions
+from jaxval.assets.contract._contract import Contract
+from jaxval.assets.contract._settlement import Calendar, Settlement
 from jaxval.markets._data import OUTPUT
 from jaxval.valuation._distribution import Distribution, at_risk
 from jaxval.valuation._figures import Figures
 from jaxval.valuation._position import Operation, Position, Training
 from jaxval.valuation._view import Observed, View
+from jaxval.valuation.positions._best_hedge import BestHedge, best_hedge
 
-_TERMS = {"price": "{money}/MWh", "volume_mw": "MW", "share": "unit", "floor": "{money}/MWh", "cap": "{money}/MWh"}
+_PER_MWH = "{money}/MWh"
+_TERMS = {"price": _PER_MWH, "indexation": "unit", "volume_mw": "MW", "shape": "unit", "share": "unit"}
+_TERMS |= {"floor": _PER_MWH, "cap": _PER_MWH}
+_OF_PARK = {"degradation": "unit", "curtail_below": _PER_MWH, "balancing_cost": _PER_MWH}
 # As a share of the price level: narrow against the price's density, yet wide enough to hold many hours.
 _BLUR = 0.006
 
@@ -38,7 +44,7 @@ class Revenue:
 class ContractFigures(Figures):
     """`value` is the contract's alone, to `contract.side`. What needs the plant's output is absent without it."""
 
-    # The `contract.price` at which the value is zero; absent if nothing settles.
+    # The one `contract.price`, before indexation, at which the value is zero; absent if nothing settles.
     fair_price: Estimate | None
     volume_mwh: Estimate
     # The mean price over time, the mean weighted by output, and the second over the first. None is discounted.
@@ -46,11 +52,14 @@ class ContractFigures(Figures):
     capture_price: Estimate | None
     capture_rate: Estimate | None
     output_mwh: Estimate | None
+    curtailed_mwh: Estimate | None
     # Of each path's own capture rate.
     capture_rate_distribution: Distribution | None = None
     # All the output sold at the market price, without the contract and with it.
     merchant_revenue: Revenue | None = None
     contracted_revenue: Revenue | None = None
+    # The size of this contract that leaves the producer the least cash flow at risk.
+    best_hedge: BestHedge | None = None
 
 
 class ContractPosition(Position):
@@ -62,45 +71,71 @@ class ContractPosition(Position):
     @property
     def view(self) -> View:
         output = self.asset.output or OUTPUT
-        has_plant = self.asset.kind != "baseload" or self.asset.output or output in self.observed
-        return View((("power", "power"), *([("output", output)] if has_plant else [])))
+        has_plant = self.asset.kind != "baseload" or self.asset.output or self.asset.park or output in self.observed
+        names = (("power", "power"), *([("output", output)] if has_plant else []))
+        return View(names, looks_back=self._run > (self.asset.negative_run_rule == "whole"))
 
     @property
     def fit_paths(self) -> int:
         return 0
 
-    def exact(self) -> HeldContract:
-        terms = self.asset
-        by_the_hour = terms.kind != "baseload" or not terms.settle_negative_hours
-        if self.calendar.period_hours >= 24 or (by_the_hour and not self.observed["power"]):
+    @property
+    def _run(self) -> int:
+        return math.ceil((self.asset.negative_run_hours or 0) / self.calendar.period_hours)
+
+    @property
+    def _park_key(self) -> str:
+        return f"{self.key.removesuffix('contract')}park"
+
+    def exact(self) -> Settlement:
+        terms, days = self.asset, self.calendar
+        clause = terms.negative_run_hours or not terms.settle_negative_hours
+        if days.period_hours >= 24 and (terms.negative_run_hours or np.shape(terms.shape)[-1:] == (24,)):
+            raise InputError(f"{self.key}: its terms go by the hour, but the data is daily. Give hourly data.")
+        if days.period_hours >= 24 or (not self.observed["power"] and (clause or terms.kind != "baseload")):
             warn("Prices are daily, which hides when the plant produces and which hours are negative. Use hourly ones.")
-        return HeldContract(terms, self.calendar.real * self.calendar.period_hours, self.discounting)
+        years, firsts = days.dates.year.to_numpy(), [int(year or 0) for year in terms.prices]
+        if years[0] < firsts[0]:
+            warn(f"{self.key}.price: begins in {firsts[0]}, so that year's price was used from {years[0]} too.")
+        calendar = Calendar(
+            hours=days.real * days.period_hours,
+            clock=days.padded(days.hours.hour).astype(np.int32),
+            month=days.dates.month.to_numpy(np.int32) - 1,
+            step=np.maximum(np.searchsorted(firsts, years, side="right") - 1, 0).astype(np.int32),
+            indexations=(years - (terms.base_year or years[0])).astype(float),
+        )
+        return Settlement(terms, calendar, self.discounting, self._run)
 
     def operate(self, training: Training) -> Operation:
         blur = _BLUR * np.abs(training.expected()["power"]).mean() or 1.0
-        return Operation(
-            dataclasses.replace(self.exact(), blur=float(blur)), no_decisions(len(self.calendar.dates)), None
-        )
+        settlement = dataclasses.replace(self.exact(), blur=float(blur))
+        return Operation(settlement, no_decisions(len(self.calendar.dates)), None)
 
     def pick_parameters(self, asset: Any) -> dict[str, Any]:
-        named = {f"{self.key}.{name}": getattr(asset.contract, name) for name in _TERMS}
-        return {key: leaf for key, leaf in named.items() if leaf is not None} | {
-            "valuation.rate": asset.discounting.rate
-        }
+        terms, park = asset.contract, asset.contract.park
+        named = {f"{self.key}.{name}": getattr(terms, name) for name in _TERMS}
+        of_park = [name for name in _OF_PARK if park and (park.curtail or name != "curtail_below")]
+        named |= {f"{self._park_key}.{name}": getattr(park, name) for name in of_park}
+        named["valuation.rate"] = asset.discounting.rate
+        return {key: leaf for key, leaf in named.items() if leaf is not None}
+
+    def owns(self, key: str) -> bool:
+        return key.startswith((f"{self.key}.", f"{self._park_key}."))
 
     def greek_unit(self, key: str) -> str:
-        return _TERMS.get(key.rpartition(".")[2], "unit")
+        return (_TERMS | _OF_PARK).get(key.rpartition(".")[2], _PER_MWH)
 
     def totals(self, sums: dict[str, Estimate], hours: float) -> dict[str, Any]:
-        base, volume, output = sums["price_hours"] / hours, sums["discounted_volume"], sums["output"]
+        base, volume, output = sums["price_hours"] / hours, sums["indexed_volume"], sums["output"]
         capture = sums["sales"] / output if output.mean > 0 else None
         return {
-            "fair_price": self.asset.sign * sums["cash"] / volume + self.asset.price if volume.mean > 0 else None,
+            "fair_price": (self.asset.sign * sums["cash"] + sums["fixed_leg"]) / volume if volume.mean > 0 else None,
             "volume_mwh": sums["volume"],
             "base_price": base,
             "capture_price": capture,
             "capture_rate": capture / base if capture and base.mean > 0 else None,
             "output_mwh": output if capture else None,
+            "curtailed_mwh": sums["curtailed"] if self.asset.park and self.asset.park.curtail else None,
         }
 
     def details(self, sums: dict[str, Estimate], samples: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -120,24 +155,35 @@ class ContractPosition(Position):
         if (worth := samples["output"] * samples["price_hours"]).min() > 0:
             rates = samples["sales"] * len(self.calendar.hours) * self.calendar.period_hours / worth
             details["capture_rate_distribution"] = Distribution.of(rates, settings.antithetic)
-        return details
+        terms, revenues = self.asset, self.revenues(samples)
+        # A baseload volume may exceed the mean output, but hardly three times.
+        most = 3 * sums["output"].mean / max(sums["volume"].mean, 1e-9) * terms.size if terms.volume_mw else 1.0
+        per_unit = (revenues["contracted"] - revenues["merchant"]) / terms.size
+        best = best_hedge(revenues["merchant"], per_unit, float(most), settings.confidence, terms.volume_mw is None)
+        return details | {"best_hedge": best}
+
+    def owner_cash(self, sums: dict[str, Any]) -> tuple[Any, Any]:
+        """The producer's, with the contract in place, whichever side is valued."""
+        if len(self.view.names) == 1:
+            return super().owner_cash(sums)
+        return self.revenues(sums)["contracted"], sums["income"] - self.asset.sign * sums["cash_flow"]
 
     def revenues(self, sums: dict[str, Any]) -> dict[str, Any]:
         """What the producer earns, without the contract and with it."""
-        merchant = sums["discounted_sales"]
+        merchant = sums["discounted_income"]
         return {"merchant": merchant, "contracted": merchant - self.asset.sign * sums["cash"]}
 
     def schedule(self, prices: Observed, moves: Any) -> pd.DataFrame:
-        calendar, seen = self.calendar, self.view.pick(prices)
+        calendar, seen = self.calendar, jax.tree.map(lambda days: days[..., 0], self.view.by_day(prices))
         with working_in("float64"):
-            slots = to_numpy(
-                run_compiled(_settled, *to_working((self.exact(), jax.tree.map(lambda x: x[..., 0], seen))))
-            )
-        columns = {"time": calendar.hours, "price": calendar.unpadded(seen["power"])[:, 0].astype(float)}
+            slots, revoked = to_numpy(run_compiled(_settled, *to_working((self.exact(), seen))))
+        # What a day revokes goes back to the periods of the day before.
+        slots |= {name: slots[name] - np.roll(figure, -1, axis=0) for name, figure in revoked.items()}
+        columns = {"time": calendar.hours, "price": calendar.unpadded(prices["power"])[:, 0].astype(float)}
         columns["output_mw"] = slots["output"][calendar.real] / calendar.period_hours
         cash = slots["cash"] / self.discounting.known_factors()[:, None]
         return pd.DataFrame(columns | {"volume_mwh": slots["volume"][calendar.real], "cash_flow": cash[calendar.real]})
 
 
-def _settled(held: HeldContract, observations: Observed) -> dict[str, jax.Array]:
-    return jax.vmap(held.by_slot)(observations, held.inputs(len(observations["power"])))
+def _settled(settlement: Settlement, observations: Any) -> tuple[dict[str, jax.Array], dict[str, jax.Array]]:
+    return jax.vmap(settlement.by_slot)(observations, settlement.inputs(len(settlement.calendar.month)))

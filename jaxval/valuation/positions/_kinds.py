@@ -3,8 +3,8 @@
 from typing import Any
 
 from jaxval._errors import InputError
-from jaxval.assets._contract import Contract
 from jaxval.assets.battery._battery import Battery
+from jaxval.assets.contract._contract import Contract
 from jaxval.assets.plant._plant import Plant
 from jaxval.engine._asset import Asset
 from jaxval.engine._asset_checks import check_model

@@ -1,17 +1,32 @@
-"""Contracts on power that settle period by period against the market price."""
+"""The terms of a power contract."""
 
+import re
+from collections.abc import Mapping
 from typing import Any, Literal, get_args
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import Float
 
 from jaxval._parameters import Numbers, parameter, require
-from jaxval.assets._discounting import Discounting
-from jaxval.assets._passive import Passive
+from jaxval.assets.contract._park import Park
 
 Kind = Literal["pay-as-produced", "baseload", "cfd", "collar"]
+# A run is followed from one day into the next, and no further.
+MOST_RUN_HOURS = 12
+
+
+def _real(number: Any) -> Any:
+    return number if number is None or isinstance(number, jax.Array) else np.asarray(number, float)
+
+
+def _by_year(price: Any) -> Any:
+    if not isinstance(price, Mapping):
+        return _real(price)
+    prices = {str(year): _real(level) for year, level in price.items()}
+    require(bool(prices) and all(re.fullmatch(r"\d{4}", year) for year in prices), "price must be by year, as in 2027.")
+    return dict(sorted(prices.items()))
 
 
 class Contract(eqx.Module):
@@ -22,12 +37,19 @@ class Contract(eqx.Module):
             "cfd" does so on the output, with the market price held between `floor` and `cap`. "collar" holds the
             seller's price between them.
         side: "buyer" or "seller", whose value is reported. The seller is the producer.
-        price: Money per MWh: the fixed price or strike. For a collar it is a premium, by default zero.
-        volume_mw: The flat volume of a baseload contract.
+        price: Money per MWh: the fixed price or strike. For a collar it is a premium, by default zero. A mapping
+            gives it by calendar year, each price holding until the next.
+        indexation: The share by which `price`, `floor` and `cap` rise each 1 January after `base_year`.
+        base_year: By default that of the first delivery day.
+        volume_mw: The volume of a baseload contract.
+        shape: Factors on `volume_mw`: 12 by month, 24 by hour of the local day, or 12 rows of 24.
         share: The share of the output under contract, by default 1.
         floor: Money per MWh, for "cfd" and "collar".
         cap: Likewise.
         settle_negative_hours: If false, nothing is settled while the market price is below zero.
+        negative_run_hours: Nothing is settled once the price has been below zero for this many hours in a row.
+        negative_run_rule: Whether that voids the "whole" run, or only the hours "after" those.
+        park: The `Park` behind the contract. Under "pay-as-produced" the buyer bears its balancing cost.
         output: The name of the plant's output in the market, by default "output".
 
     Example:
@@ -36,12 +58,20 @@ class Contract(eqx.Module):
 
     kind: Kind = eqx.field(static=True, default="pay-as-produced", kw_only=True)
     side: Literal["buyer", "seller"] = eqx.field(static=True, kw_only=True)
-    price: Float[Numbers, ""] = parameter(default=None, kw_only=True)
+    price: Float[Numbers, ""] | dict[str, Float[Numbers, ""]] = eqx.field(
+        default=None, converter=_by_year, kw_only=True
+    )
+    indexation: Float[Numbers, ""] | None = parameter(default=None, kw_only=True)
+    base_year: int | None = eqx.field(static=True, default=None, kw_only=True)
     volume_mw: Float[Numbers, ""] | None = parameter(default=None, kw_only=True)
+    shape: Float[Numbers, "*month hour"] | None = parameter(default=None, kw_only=True)
     share: Float[Numbers, ""] | None = parameter(default=None, kw_only=True)
     floor: Float[Numbers, ""] | None = parameter(default=None, kw_only=True)
     cap: Float[Numbers, ""] | None = parameter(default=None, kw_only=True)
     settle_negative_hours: bool = eqx.field(static=True, default=True, kw_only=True)
+    negative_run_hours: int | None = eqx.field(static=True, default=None, kw_only=True)
+    negative_run_rule: Literal["whole", "after"] = eqx.field(static=True, default="whole", kw_only=True)
+    park: Park | None = eqx.field(default=None, kw_only=True)
     output: str | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -70,6 +100,29 @@ class Contract(eqx.Module):
         require(limited or kind != "collar", "a collar needs a `floor`, a `cap` or both. Add one.")
         if self.floor is not None and self.cap is not None:
             require(self.floor <= self.cap, f"floor ({self.floor}) is above cap ({self.cap}). Swap them.")
+        self._check_timing()
+
+    def _check_timing(self) -> None:
+        if self.indexation is not None:
+            yearly = abs(self.indexation) < 0.5
+            require(yearly, f"indexation must be a yearly share, such as 0.02 for 2%, but is {self.indexation}.")
+        require(self.base_year is None or self.indexation is not None, "base_year needs an `indexation`. Add one.")
+        if self.shape is not None:
+            require(self.kind == "baseload", 'a shape is a fixed volume. Set kind = "baseload", with `volume_mw`.')
+            sized = self.shape.shape in ((12,), (24,), (12, 24))
+            require(sized, "shape must have 12 factors by month, 24 by hour, or 12 rows of 24.")
+            require(self.shape >= 0, "shape must hold no negative factor.")
+        require(self.negative_run_rule in ("whole", "after"), "negative_run_rule must be 'whole' or 'after'.")
+        if self.negative_run_hours is not None:
+            hours = self.negative_run_hours in range(1, MOST_RUN_HOURS + 1)
+            require(hours, f"negative_run_hours must be a whole number from 1 to {MOST_RUN_HOURS}.")
+            clash = "settle_negative_hours = false voids every negative hour. Remove it, or negative_run_hours."
+            require(self.settle_negative_hours, clash)
+
+    @property
+    def prices(self) -> dict[str, Any]:
+        """By the first year of each. A single price has no year."""
+        return self.price if isinstance(self.price, dict) else {"": self.price}
 
     @property
     def sign(self) -> int:
@@ -78,49 +131,3 @@ class Contract(eqx.Module):
     @property
     def size(self) -> Any:
         return self.volume_mw if self.kind == "baseload" else self.share
-
-
-class HeldContract(Passive):
-    """A contract over days of slots. It observes "power" and any "output", each by slot or for the whole day."""
-
-    contract: Contract
-    # The length of each slot, which is zero for one that is no period.
-    hours: Float[ArrayLike, "day slot"]
-    discounting: Discounting
-    # The range of prices over which derivatives see the jump that a negative-price clause makes at zero.
-    blur: Float[Numbers, ""] | None = None
-
-    def inputs(self, steps: int) -> tuple[Array, Array]:
-        return jnp.asarray(self.hours), self.discounting.factors()
-
-    def cash(self, terms: Any, observation: dict[str, Array], inputs: tuple[Array, Array]) -> Array:
-        return self.by_slot(observation, inputs)["cash"].sum()
-
-    def report(self, terms: Any, observation: dict[str, Array], inputs: tuple[Array, Array]) -> dict[str, Array]:
-        return {name: figure.sum() for name, figure in self.by_slot(observation, inputs).items() if name != "cash"}
-
-    def by_slot(self, observation: dict[str, Array], inputs: tuple[Array, Array]) -> dict[str, Array]:
-        """What each slot adds to the totals. The plant sells all its output at the market price."""
-        terms, (hours, discount), market = self.contract, inputs, observation["power"]
-        output = observation.get("output", 0.0) * hours
-        volume = terms.size * (hours if terms.kind == "baseload" else output)
-        if not terms.settle_negative_hours:
-            volume *= self._not_negative(market)
-        held = jnp.clip(market, terms.floor, terms.cap)
-        cash = terms.sign * volume * ((market - held if terms.kind == "collar" else held) - terms.price)
-        return {
-            "cash": discount * cash,
-            "volume": volume,
-            "discounted_volume": discount * volume,
-            "output": output,
-            "sales": output * market,
-            "discounted_sales": discount * output * market,
-            "price_hours": market * hours,
-        }
-
-    def _not_negative(self, market: Array) -> Array:
-        if self.blur is None:
-            return market >= 0
-        # The value is exact. A step has no slope, though, so Greeks take that of a narrow sigmoid.
-        smooth = jax.nn.sigmoid(market / self.blur)
-        return (market >= 0) + (smooth - jax.lax.stop_gradient(smooth))

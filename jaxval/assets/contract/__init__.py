@@ -1,0 +1,1 @@
+"""Power contracts, and the park behind one."""

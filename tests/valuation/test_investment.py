@@ -1,0 +1,136 @@
+"""Net present values, rates of return and discounting, against annuities and a root finder; and the best size."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from markets.hourly_market import quietly
+from scipy.optimize import brentq
+from scipy.stats import norm
+
+import jaxval
+from jaxval._errors import collect_warnings
+from jaxval._estimate import Estimate
+from jaxval._keys import value_at
+from jaxval.valuation._investment import rates_of_return
+from jaxval.valuation._sizing import Trial, best_size
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxval.JaxvalWarning")
+
+DAYS = pd.date_range("2027-01-01", "2032-12-31")
+YEARS = np.arange(1, len(DAYS) + 1) / 365
+COSTS = {"capital_cost": 9e5, "capital_cost_per": {"contract": {"volume_mw": 2e5}}, "operating_cost": 4e4}
+COSTS |= {"cost_inflation": 0.03, "later_costs": {"2030": 1e5}, "residual_value": 5e4}
+# It earns 25 on each MWh of 2 MW.
+CASE = {
+    "study": "ppa",
+    "data": {"price": pd.Series(75.0, DAYS)},
+    "contract": {"kind": "baseload", "side": "buyer", "price": 50.0, "volume_mw": 2.0},
+    "valuation": {"rate": 0.06, "greeks": True},
+    "investment": COSTS,
+}
+
+
+def daily_flows():
+    flows = 1200 - 4e4 * 1.03 ** (DAYS.year - 2027).to_numpy() / np.where(DAYS.is_leap_year, 366, 365)
+    return flows - 1e5 * (DAYS == "2030-01-01") + 5e4 * (DAYS[-1] == DAYS)
+
+
+def test_npv_irr_and_years_are_those_of_the_daily_flows():
+    found, flows = quietly(CASE).investment, daily_flows()
+    assert found.npv.mean == pytest.approx(flows @ np.exp(-0.06 * YEARS) - 1.3e6)
+    assert found.irr.mean == pytest.approx(brentq(lambda r: flows @ (1 + r) ** -YEARS - 1.3e6, 0, 1), abs=1e-4)
+    by_year = pd.Series(flows).groupby(DAYS.year).sum()
+    assert [year.net_cash_flow.mean for year in found.years.values()] == pytest.approx(by_year.tolist())
+    assert found.payback_year == (by_year.cumsum() >= 1.3e6).idxmax()
+
+
+def test_the_greeks_of_the_npv_match_bumps():
+    greeks = quietly(CASE).investment.greeks
+    assert len(greeks) == 6
+    for key, greek in greeks.items():
+        at = value_at(CASE, key)
+        up, down = (quietly(CASE, {key: at * move}).investment.npv.mean for move in (1.0001, 0.9999))
+        assert greek.mean == pytest.approx((up - down) / (2e-4 * at), rel=1e-6), key
+
+
+def test_cash_is_settled_by_the_month_on_a_curve_of_rates():
+    keys = {"valuation.rates": {"2028-01-01": 0.02, "2030-01-01": 0.05}, "valuation.settlement_days": 20}
+    paid = (DAYS.to_period("M") + 1).to_timestamp() + pd.Timedelta(days=19)
+    rates = np.interp(paid.to_julian_date(), pd.to_datetime(["2028", "2030"]).to_julian_date(), [0.02, 0.05]) + 0.06
+    years = (paid - pd.Timestamp("2026-12-31")).days.to_numpy() / 365
+    result = quietly(CASE, keys)
+    assert result.value.mean == pytest.approx(1200 * np.exp(-rates * years).sum())
+    assert result.greeks["valuation.rate"].mean == pytest.approx(-1200 * years @ np.exp(-rates * years))
+    assert result.cash_flow.mean == pytest.approx(1200 * len(DAYS))
+
+
+@given(st.floats(-0.9, 5), st.lists(st.floats(1, 100), min_size=2, max_size=20))
+def test_a_rate_of_return_is_recovered(rate, earned):
+    times = np.arange(len(earned) + 1.0)
+    flows = np.array([-(earned @ (1 + rate) ** -times[1:]), *earned])
+    assert rates_of_return(flows[:, None], times)[0] == pytest.approx(rate, abs=1e-7)
+    assert rates_of_return(-np.abs(flows)[:, None], times)[0] == -1
+
+
+class Level(jaxval.Process):
+    """One normal price for the whole of a path."""
+
+    def init(self, noise):
+        return 75 + 8 * noise[0]
+
+    def step(self, state, noise, inputs):
+        return state, state
+
+
+def test_the_distributions_follow_from_that_of_the_price():
+    market, contract = jaxval.Market.of(Level(), DAYS[0], len(DAYS)), jaxval.Contract(**CASE["contract"])
+    found = jaxval.value_asset(market, contract, investment=COSTS, rate=0.06, paths=4096).investment
+    low, annuity = norm.ppf(0.1, 0, 8), 48 * np.exp(-0.06 * YEARS).sum()
+    npv = daily_flows() @ np.exp(-0.06 * YEARS) - 1.3e6
+    irr = brentq(lambda r: (daily_flows() + 48 * low) @ (1 + r) ** -YEARS - 1.3e6, -0.5, 1)
+    operating = 4e4 * np.mean(1.03 ** np.arange(6))
+    expected = [
+        (found.npv, npv),
+        (found.npv_distribution.p90, npv + low * annuity),
+        (found.probability_of_loss, norm.cdf(-npv / annuity / 8)),
+        (found.irr_distribution.p90, irr),
+        (found.p50_year, 25 * 48 * len(DAYS) / 6 - operating),
+        (found.p90_year, (25 + low) * 48 * len(DAYS) / 6 - operating),
+        (found.p90_average_year, (25 + low) * 48 * len(DAYS) / 6 - operating),
+    ]
+    for figure, exact in expected:
+        assert abs(figure.mean - exact) < 4 * figure.stderr
+    # The years of a path are one draw, not six.
+    assert found.p90_year.stderr == pytest.approx(found.p90_average_year.stderr, rel=0.25)
+
+
+def test_the_search_finds_the_top_of_a_surface_with_kinks():
+    def trial_at(sizes):
+        power, energy = sizes.values()
+        limits = [(40 * np.sqrt(energy), 0, 20 / np.sqrt(energy)), (30 * power, 30, 0)]
+        earned, by_power, by_energy = min(limits)
+        slopes = {"power": Estimate(by_power - 10), "energy": Estimate(by_energy - 2)}
+        return Trial(Estimate(earned - 10 * power - 2 * energy), slopes, earned)
+
+    with collect_warnings() as warnings:
+        best = best_size(trial_at, {"power": 30.0, "energy": 2.0}, {"power": (1, 20), "energy": (1, 100)})
+    # On the ridge the NPV is (80 / 3) sqrt(energy) - 2 energy.
+    assert best.converged and not warnings
+    assert best.npv.mean == pytest.approx(800 / 9, abs=5e-4 * 800 / 3)
+    assert best.sizes == pytest.approx({"power": 80 / 9, "energy": 400 / 9}, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"investment.capital_cost_per": {"contract.volume": 1.0}}, "Did you mean 'contract.volume_mw'"),
+        ({"investment.later_costs": {"2040": 1.0}}, "2040 is not among the years"),
+        ({"investment.optimise": {"contract.volume_mw": [3, 1]}}, "lower and then a higher"),
+        ({"investment.optimise": {"contract.volume_mw": [1, 3]}}, "best_hedge"),
+    ],
+)
+def test_bad_costs(changes, message):
+    with pytest.raises(jaxval.InputError, match=message):
+        quietly(CASE, changes)
