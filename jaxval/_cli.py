@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import io
 import json
 import os
@@ -36,6 +37,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """With no `arguments` this is the whole process: it takes over the signals, and ends without tidying up."""
     if arguments is not None:
         return _main(arguments)
+    # Importing and tracing make millions of lasting objects, which the collector would go through again and again.
+    gc.set_threshold(200_000, 30, 30)
     with stopping_on_signals():
         try:
             leave(_main(sys.argv[1:]))

@@ -17,7 +17,19 @@ Matrix = Sequence[Sequence[Any]]
 
 
 def materialise(tree: Tree) -> Tree:
-    """Compute these values once. XLA otherwise repeats their arithmetic in every kernel that uses them."""
+    """Compute these values once. On a CPU, XLA otherwise repeats their arithmetic in every kernel that uses them.
+
+    Args:
+        tree: An array, or any pytree of them, inside a process's or an asset's method.
+
+    Returns:
+        The same values. On a GPU it does nothing, since each kernel there costs a launch.
+
+    Example:
+        >>> growth = jaxval.materialise(jnp.exp(0.1))
+    """
+    if jax.default_backend() != "cpu":
+        return tree
     return jax.tree.map(jax.lax.optimization_barrier, tree)
 
 

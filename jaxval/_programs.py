@@ -3,7 +3,10 @@
 import functools
 import importlib
 import io
+import math
+import os
 import pickle
+import re
 import zlib
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -24,13 +27,15 @@ Function = TypeVar("Function", bound=Callable)
 
 # These fuse a matrix product with a sum wrongly (jax-ml/jax issues 39103 and 39257). Products alone are right.
 _FAULTY_JAXLIBS = ("0.10.2", "0.11.0")
+_FEW_INDICES = 8
 
 
 def compiler_options(kernel: bool = False, devices: int = 1) -> dict[str, Any]:
     """A `kernel` keeps `materialise` in force, which JAX 0.10 would drop before fusing on a CPU."""
     if jax.default_backend() != "cpu":
         return {}
-    options: dict[str, Any] = {}
+    # It is used only where the processor has such vectors.
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     if jaxlib.__version__ in _FAULTY_JAXLIBS:
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     if kernel:
@@ -42,6 +47,25 @@ def compiler_options(kernel: bool = False, devices: int = 1) -> dict[str, Any]:
         # Each core has its own device, so reusing buffers gains more than running kernels side by side.
         options["xla_cpu_enable_concurrency_optimized_scheduler"] = False
     return options
+
+
+def quick_options(lowered: jax.stages.Lowered) -> dict[str, Any]:
+    """JAX 0.10's older code generator takes half as long over code that is as fast, but makes a scatter crawl."""
+    if jax.default_backend() != "cpu" or not jaxlib.__version__.startswith("0.10."):
+        return {}
+    return {
+        "xla_cpu_use_fusion_emitters": _scatters(lowered.as_text()),
+        "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+        "xla_llvm_enable_alias_scope_metadata": False,
+        "xla_llvm_disable_expensive_passes": True,
+    }
+
+
+def _scatters(module: str) -> bool:
+    """Whether any scatter has more than a few indices. `array.at[i].set` has one."""
+    indices = re.findall(r'"stablehlo\.scatter".*?\}\) : \(tensor<[^>]*>, tensor<((?:\d+x)*)', module, re.DOTALL)
+    sizes = [math.prod(map(int, shape.split("x")[:-1])) for shape in indices]
+    return len(sizes) != module.count('"stablehlo.scatter"') or max(sizes, default=0) > _FEW_INDICES
 
 
 def compiled(function: Function) -> Function:
@@ -68,6 +92,11 @@ def start_compiled(function: Callable, *arguments: Any, devices: int = 1) -> Fut
     program, arrays = _program(function, (arguments, {}), kernel=True, devices=devices)
     program.prepare()
     return in_background(lambda: jax.block_until_ready(program(arrays)))
+
+
+def executable_of(function: Callable, *arguments: Any, devices: int = 1) -> jax.stages.Compiled:
+    """What `start_compiled` would run."""
+    return awaited(_program(function, (arguments, {}), kernel=True, devices=devices)[0].prepare())
 
 
 def _program(function: Callable, arguments: Any, kernel: bool, devices: int = 1) -> tuple["Program", list]:
@@ -145,16 +174,17 @@ class Program:
             ready.set_result(executable)
             return ready
         lowered = self._outermost.lower(self.shapes)
-        return in_background(lambda: _compiled_and_kept(lowered, store, key) if store and key else lowered.compile())
+        build = functools.partial(lowered.compile, quick_options(lowered))
+        return in_background(lambda: _compiled_and_kept(build, store, key) if store and key else build())
 
 
 _kept = functools.lru_cache(maxsize=512)(Program)
 
 
-def _compiled_and_kept(lowered: Any, store: Store, key: str) -> Any:
+def _compiled_and_kept(build: Callable[[], Any], store: Store, key: str) -> Any:
     # An executable that JAX has itself loaded from a cache would be serialised without its machine code.
     with store.bypassed():
-        executable = lowered.compile()
+        executable = build()
     try:
         code, *trees = serialize_executable.serialize(executable)
         file = io.BytesIO()

@@ -18,6 +18,7 @@ from jaxval._estimate import Estimate
 from jaxval._keys import entries
 from jaxval._memory import Memory, remembering
 from jaxval._precision import to_numpy, to_working, working_in
+from jaxval._programs import compiled
 from jaxval._schema import validate
 from jaxval._spelling import html_table
 from jaxval.calibration.vecm._model_choice import Uncertainty
@@ -137,14 +138,8 @@ class Market(abc.ABC):
     @cached_property
     def observed(self) -> dict[str, tuple[int, ...]]:
         """The shape of each thing that a step observes."""
-
-        def first_day(process: Process) -> Any:
-            process, noise = process.prepare(), jax.numpy.zeros(process.noise_size)
-            inputs = jax.tree.map(lambda leaf: leaf[0], process.inputs(len(self.dates)))
-            return process.step(process.init(noise), noise, inputs)[1]
-
         with working_in("float32"):
-            day = jax.eval_shape(lambda: first_day(to_working(self.process)))
+            day = _blank_day(to_working(self.process))
         return {name: getattr(entry, "shape", ()) for name, entry in day.items()}
 
     def parameter_risk(self, greeks: Greeks) -> float | None:
@@ -256,6 +251,17 @@ class Market(abc.ABC):
 
     def _repr_html_(self) -> str:
         return html_table("Market", self._facts())
+
+
+@compiled
+def _blank_day(process: Process) -> Any:
+    """Zeros in the shape of a day's observation. As a program, it spares a later run tracing the process."""
+
+    def first_day() -> Any:
+        prepared, noise = process.prepare(), jax.numpy.zeros(process.noise_size)
+        return prepared.step(prepared.init(noise), noise, jax.tree.map(lambda leaf: leaf[0], prepared.inputs(1)))[1]
+
+    return jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), jax.eval_shape(first_day))
 
 
 def draw_paths(anchoring: Anchoring, count: int) -> dict[str, np.ndarray]:

@@ -1,5 +1,6 @@
 """One pass over the valuation's paths, which are drawn once for all the assets."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,18 +11,25 @@ from jaxtyping import Array, Float
 
 from jaxval._estimate import Estimate
 from jaxval.engine._asset import Asset
-from jaxval.engine._forward import CONTROL, Model, greeks_of, run_policy
+from jaxval.engine._forward import CONTROL, Model, Tape, greeks_of, run_policy
 from jaxval.engine._noise import Noise
 from jaxval.engine._policy import Policy
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._selection import Selection
 from jaxval.engine._stock import Stock
-from jaxval.engine._stream import stream
+from jaxval.engine._stream import KEPT_PATHS, stream
 from jaxval.engine._value import _STOCK_CHUNK, _cpu_chunk
 from jaxval.markets._market import Monitor
+from jaxval.processes._anchored import Anchored
 from jaxval.processes._process import Process
 from jaxval.valuation._position import Ledger
 from jaxval.valuation._view import Observed, Replayed, View
+
+# A path's Greeks cost several times its value, and need fewer digits.
+_LEAST_GREEK_PATHS, _GREEK_SHARE = 2**15, 8
+_GREEKS = "greeks"
+# Chunks in one call. The tape is allocated once for each call.
+_ROUNDS = 16
 
 
 class Benchmark(NamedTuple):
@@ -32,6 +40,10 @@ class Benchmark(NamedTuple):
     # Only the paths that `expected` is the mean of count, and they count for all.
     paths: Any
     weight: Any
+
+    def split_at(self, detailed: int, paths: int) -> tuple["Benchmark", "Benchmark | None"]:
+        """For the first `detailed` of so many paths, and for the others, which it may not need."""
+        return (self, self) if self.paths > detailed else (self._replace(weight=self.weight * detailed / paths), None)
 
 
 class Holding(NamedTuple):
@@ -80,24 +92,54 @@ def simulate_holdings(
     task: str,
     accounts: Accounts | None = None,
     monitor: Monitor | None = None,
+    greek_paths: int | None = None,
 ) -> list[Simulated]:
+    """The value is taken on all paths, the Greeks on the first `greek_paths`, and all else on the first many."""
     days = holdings[0].policy.steps - holdings[0].view.paired
-    chunk = _cpu_chunk(days * market.noise_size, greeks=True)
+    swept = min(greek_paths or _default_greek_paths(market, sampling.paths), sampling.paths)
+    swept += sampling.antithetic and swept % 2
+    detailed = max(KEPT_PATHS, swept if any(holding.selection.names for holding in holdings) else 0)
+    # A few more paths are not worth a second program.
+    detailed = sampling.paths if sampling.paths < 1.5 * detailed else detailed
+
+    def chunk(taped: bool) -> int:
+        paths = _cpu_chunk(days * market.noise_size, greeks=taped)
+        return min(paths, _STOCK_CHUNK) if any(isinstance(holding.asset, Stock) for holding in holdings) else paths
+
+    benchmarks = [h.benchmark.split_at(detailed, sampling.paths) if h.benchmark else (None, None) for h in holdings]
+    holdings = [each._replace(benchmark=pair[0]) for each, pair in zip(holdings, benchmarks, strict=True)]
     streamed = stream(
         _figures,
-        (market, tuple(holdings), accounts, monitor),
-        sampling,
+        (market, tuple(holdings), accounts, monitor, np.uint32(swept)),
+        dataclasses.replace(sampling, paths=detailed),
         keep=[_label(*output, place) for place, holding in enumerate(holdings) for output in holding.kept],
-        cpu_chunk=min(chunk, _STOCK_CHUNK) if any(isinstance(holding.asset, Stock) for holding in holdings) else chunk,
-        rounds=8,
+        cpu_chunk=chunk(taped=True),
+        rounds=_ROUNDS,
         task=task,
+        paths_of=lambda label: swept if label.startswith(_GREEKS) else detailed,
     )
+    if detailed < sampling.paths:
+        plain = tuple(
+            each._replace(selection=Selection(), ledger=None, benchmark=pair[1])
+            for each, pair in zip(holdings, benchmarks, strict=True)
+        )
+        options: dict[str, Any] = {
+            "cpu_chunk": chunk(len(plain) > 1 or bool(plain[0].benchmark)),
+            "task": task,
+            "first_path": detailed,
+        }
+        streamed = streamed.followed_by(stream(_figures, (market, plain, None, None, None), sampling, **options))
     simulated = [Simulated({}, {}) for _ in holdings]
     for part, outputs in enumerate((streamed.estimates, streamed.samples)):
         for label, output in outputs.items():
             group, name, place = _parts(label)
             simulated[place][part].setdefault(group, {})[name] = output
     return simulated
+
+
+def _default_greek_paths(market: Process, paths: int) -> int:
+    """Deltas to quotes are traded, and so get more."""
+    return max(KEPT_PATHS if isinstance(market, Anchored) else _LEAST_GREEK_PATHS, paths // _GREEK_SHARE)
 
 
 def _label(group: str, name: str, place: int) -> str:
@@ -111,9 +153,9 @@ def _parts(label: str) -> tuple[str, str, int]:
 
 
 def _figures(
-    arguments: tuple[Process, tuple[Holding, ...], Accounts | None, Callable | None], noise: Noise
+    arguments: tuple[Process, tuple[Holding, ...], Accounts | None, Callable | None, Array | None], noise: Noise
 ) -> dict[str, Array]:
-    market, holdings, accounts, monitor = arguments
+    market, holdings, accounts, monitor, greek_paths = arguments
     # One asset steps along with its market, which spares writing the paths down.
     days = holdings[0].policy.steps - holdings[0].view.paired
     source = market if len(holdings) == 1 else Replayed.of(market, noise, days)
@@ -123,7 +165,7 @@ def _figures(
         groups = {"path": {"cash": totals["cash"], "value": totals["cash"] - totals.get(CONTROL, 0.0)}}
         if holding.selection.names:
             swept = tape if source is market else tape._replace(noise=tape.noise.noise)  # type: ignore[attr-defined]
-            groups["greeks"] = greeks_of(holding.model(market), holding.selection, noise, swept)
+            groups[_GREEKS] = _greeks_if(noise.path[0] < greek_paths, holding.model(market), holding, noise, swept)
         if holding.ledger and accounts:
             groups |= _by_period(holding.ledger(holding.asset, tape.observation, tape.moves), accounts)
         if holding.benchmark:
@@ -132,6 +174,14 @@ def _figures(
             groups["monitor"] = monitor(market, holding.view.states(tape.state))
         outputs |= {_label(group, name, place): x for group, named in groups.items() for name, x in named.items()}
     return outputs
+
+
+def _greeks_if(wanted: Array, model: Model, holding: Holding, noise: Noise, tape: Tape) -> dict[str, Array]:
+    def zeros() -> dict[str, Array]:
+        parameters = holding.selection.pick(model)
+        return {name: jnp.zeros((*leaf.shape, len(noise.path)), leaf.dtype) for name, leaf in parameters.items()}
+
+    return jax.lax.cond(wanted, lambda: greeks_of(model, holding.selection, noise, tape), zeros)
 
 
 def _by_period(daily: dict[str, Array], accounts: Accounts) -> dict[str, dict[str, Array]]:

@@ -41,6 +41,14 @@ def test_a_product_and_a_sum_are_right_in_the_last_row(dtype, count):
             np.testing.assert_allclose(ours, rows[:, 0] ** 2, rtol=1e-6)
 
 
+def test_a_scatter_of_many_indices_is_told_from_one_entry_being_set():
+    def scatters(function):
+        return _programs._scatters(jax.jit(function).lower(np.ones(100), np.arange(100)).as_text())
+
+    assert scatters(lambda x, rows: x.at[rows[0]].set(1).at[rows].add(x))
+    assert not scatters(lambda x, rows: x.at[rows[0]].set(1).at[3].add(2))
+
+
 @pytest.fixture
 def session(monkeypatch, tmp_path):
     """Begins a new session with the same cache on disk, and returns the list of programs that it then traces."""

@@ -13,12 +13,12 @@ from jaxval._fusion import Matrix, Vector, dot, materialise, scalars
 from jaxval._parameters import Numbers, parameter, require, require_shape
 from jaxval.distributions._shocks import Sampler
 from jaxval.processes._process import Process
-from jaxval.processes._seasonality import fourier_terms, weekday_terms
+from jaxval.processes._seasonality import EPOCH_WEEKDAY
+from jaxval.processes._traced_date import EPOCH, TracedDate
 from jaxval.processes.vecm._volatility import Volatility, require_caps
 
 # The limit of the European day-ahead auction, in EUR/MWh.
 PRICE_CAP = 4000.0
-EPOCH = datetime.date(1970, 1, 1)
 
 
 class VecmState(NamedTuple):
@@ -76,8 +76,8 @@ class Vecm(Process):
     weekday_effects: Float[Numbers, "price 7"] | None = parameter(default=None)
     displacement: Float[Numbers, " price"] | None = parameter(default=None)
     price_cap: Float[Numbers, ""] = parameter(default=PRICE_CAP)
-    start: datetime.date = eqx.field(static=True, default=EPOCH)
-    seasonal_origin: datetime.date = eqx.field(static=True, default=EPOCH)
+    start: datetime.date = eqx.field(default=EPOCH, converter=TracedDate.of)
+    seasonal_origin: datetime.date = eqx.field(default=EPOCH, converter=TracedDate.of)
     names: tuple[str, ...] = eqx.field(static=True, default=("power", "gas", "carbon"), converter=tuple)
     residual_cap: Float[Numbers, " *price"] | None = parameter(default=None)
 
@@ -119,7 +119,7 @@ class Vecm(Process):
         if self.seasonality:
             known["season"] = self._season(days)
         if self.weekday_effects is not None:
-            weekdays = jnp.asarray(weekday_terms((self.start - EPOCH).days + days))
+            weekdays = jax.nn.one_hot((TracedDate.of(self.start).number + days + EPOCH_WEEKDAY) % 7, 7, dtype=float)
             known["weekday"] = tuple(weekdays @ row for row in self.weekday_effects)
         return known
 
@@ -204,9 +204,13 @@ class Vecm(Process):
         return 0.0 if self.displacement is None else self.displacement
 
     def _season(self, days: np.ndarray) -> tuple[Float[Array, " day"], ...]:
+        since = TracedDate.of(self.start).number - TracedDate.of(self.seasonal_origin).number + days
+        periods = jnp.array(self.seasonality, float)
+        # Whole cycles are taken off first, which is exact, so that a phase sixty years on keeps its digits.
+        phase = 2 * np.pi * (jnp.asarray(since, float)[:, None] % periods / periods)
+        terms = materialise(jnp.stack([jnp.sin(phase), jnp.cos(phase)], axis=-1).reshape(len(days), -1))
         # A product for each price: splitting one large product costs a Greek several transposes.
-        terms = fourier_terms((self.start - self.seasonal_origin).days + days, self.seasonality)
-        return tuple(jnp.asarray(terms) @ row for row in jnp.asarray(self.seasonal))
+        return tuple(terms @ row for row in jnp.asarray(self.seasonal))
 
     def _quote(self, index: int, level: Array, inputs: dict[str, Vector]) -> Array:
         logarithm = level + inputs["season"][index] if self.seasonality else level

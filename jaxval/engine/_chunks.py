@@ -1,0 +1,109 @@
+"""A kernel run over a range of paths, a chunk at a time on every device."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxval._precision import to_working
+from jaxval._programs import executable_of, start_compiled
+from jaxval._threads import awaited
+from jaxval.engine._devices import chunk_size
+from jaxval.engine._distributed import require_agreement
+from jaxval.engine._noise import Noise, Stream, seed_key
+from jaxval.engine._sampling import Sampling
+
+# Takes its arguments and the noise of a chunk; returns named arrays with the chunk's paths on the last axis.
+Kernel = Callable[[Any, Noise], dict[str, jax.Array]]
+# A chunk's paths, and its outputs for them.
+Chunk = tuple[range, dict[str, np.ndarray]]
+
+
+def chunks(
+    kernel: Kernel, arguments: Any, sampling: Sampling, cpu_chunk: int, rounds: int, family: Stream, first_path: int = 0
+) -> Iterator[Chunk]:
+    """This process's chunks in order. Call it inside `working_in`."""
+    devices = tuple(jax.local_devices())
+    # An accelerator keeps its own pool of memory, and takes all the paths that fit at once.
+    run = OnDevices(kernel, devices, cpu_chunk, rounds if jax.default_backend() == "cpu" else 1, sampling.antithetic)
+    arrays, others = eqx.partition((to_working(arguments), seed_key(sampling.seed, family)), eqx.is_array)
+    arrays = jax.device_put(arrays, jax.NamedSharding(run.mesh, PartitionSpec()))
+
+    def inputs(batch: range) -> tuple:
+        grid = np.resize(batch, (run.rounds, len(devices))).T.astype(np.uint32)
+        return arrays, others, np.int32(-(-len(batch) // len(devices))), grid.ravel()
+
+    def bytes_for(chunk: int) -> int:
+        trial = executable_of(dataclasses.replace(run, chunk=chunk), *inputs(range(1)), devices=len(devices))
+        memory: Any = trial.memory_analysis()
+        return memory.temp_size_in_bytes + memory.output_size_in_bytes
+
+    def collect(batch: range, running: Future) -> Iterator[Chunk]:
+        outputs = {name: np.asarray(output) for name, output in awaited(running).items()}
+        for place, first in enumerate(batch):
+            row = place % len(devices) * run.rounds + place // len(devices)
+            paths = range(first, min(first + chunk, sampling.paths))
+            yield paths, {name: array[row, ..., : len(paths)] for name, array in outputs.items()}
+
+    chunk = sampling.chunk or chunk_size(cpu_chunk, sampling.paths - first_path, bytes_for)
+    run = dataclasses.replace(run, chunk=chunk)
+    require_agreement({"the sampling": str(sampling), "the chunk": str(chunk)}, "Give every process the same case.")
+    firsts = range(first_path + chunk * jax.process_index(), sampling.paths, chunk * jax.process_count())
+    # The next batch is already running while the host sums the last one.
+    last: tuple[range, Future] | None = None
+    for place in range(0, len(firsts), len(devices) * run.rounds):
+        batch = firsts[place : place + len(devices) * run.rounds]
+        if last:
+            awaited(last[1])
+        started = batch, start_compiled(run, *inputs(batch), devices=len(devices))
+        if last:
+            yield from collect(*last)
+        last = started
+    if last:
+        yield from collect(*last)
+
+
+@dataclass(frozen=True)
+class OnDevices:
+    """A kernel on every device, each taking `used` of its `rounds` chunks, which begin at the paths `firsts`."""
+
+    kernel: Kernel
+    devices: tuple[jax.Device, ...]
+    chunk: int
+    rounds: int
+    antithetic: bool
+
+    @property
+    def mesh(self) -> Mesh:
+        return Mesh(np.array(self.devices), ("device",))
+
+    def __call__(self, arrays: Any, others: Any, used: jax.Array, firsts: jax.Array) -> dict[str, jax.Array]:
+        def on_device(arrays: Any, used: jax.Array, firsts: jax.Array) -> dict[str, jax.Array]:
+            return self._rounds(*eqx.combine(arrays, others), used, firsts)
+
+        shared, split = PartitionSpec(), PartitionSpec("device")
+        specs: dict[str, Any] = {"in_specs": (shared, shared, split), "out_specs": split}
+        return jax.shard_map(on_device, mesh=self.mesh, check_vma=False, **specs)(arrays, used, firsts)
+
+    def _rounds(self, arguments: Any, key: jax.Array, used: jax.Array, firsts: jax.Array) -> dict[str, jax.Array]:
+        def one_chunk(first: jax.Array) -> dict[str, jax.Array]:
+            noise = Noise(key, first + jnp.arange(self.chunk, dtype=jnp.uint32), self.antithetic)
+            return {name: output[None] for name, output in self.kernel(arguments, noise).items()}
+
+        if self.rounds == 1:
+            return one_chunk(firsts[0])
+        traced_once = jax.jit(one_chunk)
+
+        def fill(row: jax.Array, outputs: dict[str, jax.Array]) -> dict[str, jax.Array]:
+            return {name: outputs[name].at[row].set(new[0]) for name, new in traced_once(firsts[row]).items()}
+
+        shapes = traced_once.eval_shape(firsts[0])
+        blank = {name: jnp.zeros((self.rounds, *like.shape[1:]), like.dtype) for name, like in shapes.items()}
+        return jax.lax.fori_loop(0, used, fill, blank)
