@@ -35,6 +35,9 @@ class Work(NamedTuple):
     variable_cost: float
     carbon_intensity: float
     efficiency: float
+    # The fuel burnt at minimum and at maximum load, as multiples of that at the best efficiency.
+    burn: tuple[float, float]
+    least_load: float
     source: np.ndarray
     target: np.ndarray
     opening: np.ndarray
@@ -81,6 +84,8 @@ def work_of(fitted: FittedPlant) -> Work:
         variable_cost=float(dispatch.plant.variable_cost),
         carbon_intensity=float(dispatch.plant.carbon_intensity),
         efficiency=float(dispatch.plant.efficiency.max()),
+        burn=tuple(float(burn) for burn in dispatch.plant.efficiency.max() / dispatch.plant.efficiency),
+        least_load=float(dispatch.plant.min_mw / dispatch.plant.max_mw),
         source=table.source,
         target=table.target,
         opening=opening > 0,
@@ -118,7 +123,8 @@ def _numpy_chunk(w: Work, paths: int, random: np.random.Generator) -> np.ndarray
         cost = margins[3] / w.efficiency
         spread = margins[2] - cost
         sign = spread / (np.abs(spread) + 0.03 * (np.abs(margins[2]) + cost))
-        features[:5] = np.maximum(spread, 0), np.minimum(spread, 0), cost, cost * sign, cost * sign * sign
+        best = np.maximum((margins[2] - cost * w.burn[0]) * w.least_load, margins[2] - cost * w.burn[1])
+        features[:5] = np.maximum(best, 0), np.minimum(spread, 0), cost, cost * sign, cost * sign * sign
         np.clip(features[:5], w.low[step, :, None], w.high[step, :, None], out=features[:5])
         cash = margins.T @ volumes.T
         scores = features.T @ w.continuation[step, w.target].T
@@ -167,7 +173,8 @@ def in_numba() -> Callable[[Work, int], np.ndarray]:
             cost = fuel / w.efficiency
             spread = margin - cost
             sign = spread / (abs(spread) + 0.03 * (abs(margin) + cost))
-            for i, feature in enumerate((max(spread, 0.0), min(spread, 0.0), cost, cost * sign, cost * sign * sign)):
+            best = max((margin - cost * w.burn[0]) * w.least_load, margin - cost * w.burn[1], 0.0)
+            for i, feature in enumerate((best, min(spread, 0.0), cost, cost * sign, cost * sign * sign)):
                 features[i] = min(max(feature, w.low[step, i]), w.high[step, i])
             best, earned, after = -1e300, 0.0, state
             for option in range(counts[state]):

@@ -171,4 +171,11 @@ class Dispatch(Asset):
             return [part[a:b].mean() for part in (gain, loss) for a, b in _AFTERNOON_BLOCKS]
         # Being warm is worth the hours of output that a start would miss, times the chance of wanting to run.
         sign = materialise(spread / (jnp.abs(spread) + _NEAR_THE_MONEY * (jnp.abs(margin) + jnp.abs(cost)) + 1e-9))
-        return [gain, loss, cost, cost * sign, cost * sign * sign]
+        return [self._best_hour(margin, cost), loss, cost, cost * sign, cost * sign * sign]
+
+    def _best_hour(self, margin: Array, cost: Array) -> Array:
+        """What an hour at the better load earns, per MW. It bends twice if minimum load is the more efficient."""
+        plant = self.plant
+        at_min, at_max = plant.efficiency.max() / jnp.broadcast_to(plant.efficiency, 2)
+        least = (margin - cost * at_min) * (plant.min_mw / plant.max_mw)
+        return jnp.maximum(jnp.maximum(least, margin - cost * at_max), 0)

@@ -1,7 +1,6 @@
 """The hourly states of a plant and the moves between them: what may happen, apart from how much it burns or earns."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
@@ -116,28 +115,33 @@ def usual_layout(tiers: tuple[Tier, ...], min_up_hours: int, min_down_hours: int
 def ladder_layout(tiers: tuple[Tier, ...]) -> Layout:
     """The thesis's temperature ladder (its section 5.1), with a rung for each hour of cooling.
 
-    Unlike a start, heating may pause or turn back. Going between minimum and maximum load takes a ramping hour.
+    A start from between two tiers costs a mean of the two, and once begun it runs to its end. If heating could turn
+    back, it would cost the difference of two tiers, and a dearer hot start would make it cheaper. The boiler may be
+    held at a tier instead. Going between minimum and maximum load takes a ramping hour.
     """
     whole = np.eye(len(tiers))
-    cold, halfway = tiers[-1].after_hours, (0.5, 0.5, 0.0)
+    rungs = [tier.after_hours for tier in tiers]
+    cold, halfway = rungs[-1], (0.5, 0.5, 0.0)
+
+    def starting(hours_left: int) -> Hashable:
+        return ("starting", hours_left) if hours_left else "minimum"
 
     def moves_from(state: Any) -> Iterator[Hour]:
-        if state == "maximum":
-            yield from (Hour("maximum", MAXIMUM), Hour("minimum", halfway, ramping=True))
-        elif state == "minimum":
-            yield from (Hour("minimum", MINIMUM), Hour("maximum", halfway, ramping=True), Hour(0, stops=1))
-        else:
-            yield Hour(min(state + 1, cold))
-            if state == 0:
-                yield Hour("minimum", heat=whole[0], paid=whole[0], starts=1)
-            for number, (hotter, colder) in enumerate(itertools.pairwise(tiers)):
-                if hotter.after_hours < state <= colder.after_hours:
-                    rungs, hours = colder.after_hours - hotter.after_hours, colder.hours - hotter.hours
-                    # Heating stops at evenly spaced rungs, so that the whole way takes exactly `hours`.
-                    left = state - hotter.after_hours
-                    climb = left - (math.ceil(left * hours / rungs) - 1) * rungs // hours
-                    share = (whole[number + 1] - whole[number]) * climb / rungs
-                    yield Hour(state - climb, heat=share, paid=share)
+        match state:
+            case "maximum":
+                yield from (Hour("maximum", MAXIMUM), Hour("minimum", halfway, ramping=True))
+            case "minimum":
+                yield from (Hour("minimum", MINIMUM), Hour("maximum", halfway, ramping=True), Hour(0, stops=1))
+            case ("starting", hours_left):
+                yield Hour(starting(hours_left - 1))
+            case rung:
+                yield Hour(min(rung + 1, cold))
+                share = np.array([np.interp(rung, rungs, column) for column in whole])
+                hours = math.ceil(share @ [tier.hours for tier in tiers] - 1e-9)
+                yield Hour(starting(hours - 1), heat=share, paid=share, starts=1)
+                if rung in rungs[:-1]:
+                    tier = max(rungs.index(rung), 1)
+                    yield Hour(rung, heat=whole[tier] / rungs[tier], paid=whole[tier] / rungs[tier])
 
     return _explore(cold, moves_from, len(tiers))
 

@@ -89,11 +89,6 @@ class Plant(eqx.Module):
             require(free, "table 'ladder' has no ramp limit or minimum times: leave those out, or use table 'usual'.")
             slower = self.starts[0].hours == 1 and all(a.hours < b.hours for a, b in pairs)
             require(slower, "starts on a ladder must take 1 hour when hot, and longer for each colder tier.")
-            for a, b in pairs:
-                quick = b.hours - a.hours <= b.after_hours - a.after_hours
-                require(quick, "starts on a ladder must not take longer to heat from a tier than to cool to it.")
-                dearer = (a.fuel_mwh <= b.fuel_mwh) & (a.cost <= b.cost)
-                require(dearer, "starts on a ladder must use no less fuel and cost no less for each colder tier.")
         self.layout()
 
     def layout(self) -> Layout:

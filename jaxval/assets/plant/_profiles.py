@@ -87,29 +87,49 @@ def count_profiles(layout: Layout, moves: Int[np.ndarray, "step hour path"]) -> 
     return Usage(moves[step, :, path], times[order])
 
 
-def choose_profiles(layout: Layout, usage: Usage, states: int, size: int) -> Profiles | None:
+class TableSize(NamedTuple):
+    states: int
+    profiles: int
+
+
+def choose_profiles(layout: Layout, usage: Usage, size: TableSize) -> Int[np.ndarray, "profile hour"] | None:
     """The most used profiles among the most used states. None if they do not make a table that can be run."""
     source, target = layout.source[usage.moves[:, 0]], layout.target[usage.moves[:, -1]]
     visits = np.bincount(source, usage.times, minlength=layout.source.max() + 1)
     visits[0] = np.inf
-    kept = np.argsort(-visits, kind="stable")[:states]
+    kept = np.argsort(-visits, kind="stable")[: size.states]
     while True:
         among = np.flatnonzero(np.isin(source, kept) & np.isin(target, kept))
         if (leaves := np.isin(kept, source[among])).all():
             break
         kept = kept[leaves]
-    opening = usage.moves[:, :HALF_DAY].sum(axis=1) == 0
+    opening = _may_open(usage.moves)
     if not opening[among].any():
         return None
-    # Each state needs its commonest way out, and the horizon a way in. Unused states get one move to themselves.
+    # Each state needs its commonest way out, and the horizon a way in.
     needed = {among[source[among] == state][0] for state in kept} | {among[opening[among]][0]}
-    spare = np.arange(len(kept), states)
-    ranked = [*sorted(needed), *(profile for profile in among if profile not in needed)][: size - len(spare)]
-    chosen = np.pad(np.sort(ranked), (0, size - len(ranked)), mode="edge")
-    numbers = np.zeros(len(visits), int)
-    numbers[kept] = np.arange(len(kept))
-    ends = [np.append(numbers[end[chosen]][: size - len(spare)], spare) for end in (source, target)]
-    table = MoveTable.of(ends[0], ends[1], (opening[chosen] | (ends[0] > 0)).astype(float), options=size // 2)
-    hourly = usage.moves[chosen].reshape(size, 2, HALF_DAY, 1) == np.arange(len(layout.source))
+    room = size.profiles - (size.states - len(kept))
+    return usage.moves[np.sort([*sorted(needed), *(profile for profile in among if profile not in needed)][:room])]
+
+
+def profile_table(layout: Layout, moves: Int[np.ndarray, "profile hour"], size: TableSize) -> Profiles:
+    """Unused states get one move to themselves, and the last profile fills any room that is left."""
+    kept = np.unique(layout.source[moves[:, 0]])
+    spare = np.arange(len(kept), size.states)
+    moves = np.pad(moves, ((0, size.profiles - len(moves)), (0, 0)), mode="edge")
+    source, target = (
+        np.append(np.searchsorted(kept, end)[: size.profiles - len(spare)], spare)
+        for end in (layout.source[moves[:, 0]], layout.target[moves[:, -1]])
+    )
+    # A copy of the last profile is no further option, so it must not widen the table.
+    distinct = np.flatnonzero(np.append(True, (moves[1:] != moves[:-1]).any(axis=1)) | (source >= len(kept)))
+    rows = MoveTable.of(source[distinct], target[distinct], None, options=size.profiles // 2).options
+    opening = (_may_open(moves) | (source > 0)).astype(float)
+    table = MoveTable(source.astype(np.int32), target.astype(np.int32), distinct[rows].astype(np.int32), opening)
+    hourly = moves.reshape(size.profiles, 2, HALF_DAY, 1) == np.arange(len(layout.source))
     counts = hourly.sum(axis=2).swapaxes(0, 1).astype(float)
     return Profiles(table, counts, np.pad(kept, (0, len(spare))).astype(np.int32))
+
+
+def _may_open(moves: Int[np.ndarray, "profile hour"]) -> Bool[np.ndarray, " profile"]:
+    return moves[:, :HALF_DAY].sum(axis=1) == 0

@@ -1,4 +1,4 @@
-"""How the plant is run: a policy on the hourly table and, where it loses next to nothing, on a table of profiles."""
+"""How the plant is run: a policy on the hourly table and, where it changes next to nothing, on a table of profiles."""
 
 import dataclasses
 from typing import Any
@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import run_compiled
+from jaxval.assets.plant._audit import Audit
 from jaxval.assets.plant._dispatch import Dispatch
-from jaxval.assets.plant._profiles import ProfileDispatch, choose_profiles, count_profiles
+from jaxval.assets.plant._profiles import ProfileDispatch, TableSize, choose_profiles, count_profiles, profile_table
 from jaxval.engine._basis import Basis
 from jaxval.engine._bounds import Relaxation
 from jaxval.engine._policy import Policy, Schedule, follow
@@ -19,10 +20,12 @@ from jaxval.valuation._position import Operation
 
 # The hourly programme is slow, so on daily prices it sees only this many of the paths.
 PILOT_PATHS = 512
-_STRESSED_PATHS = 8
-# Tables to try, as (states, profiles), and the share of the hourly policy's value that one may lose.
-_TABLE_SIZES = ((6, 20), (16, 64))
-_TOLERATED_LOSS = 1e-3
+_STRESSED_PATHS = 16
+_TABLE_SIZES = (TableSize(6, 20), TableSize(6, 28), TableSize(10, 40), TableSize(16, 64))
+# The share by which a table's Greeks and counts may differ from the hourly table's under the same estimates.
+_TOLERATED_CHANGE = 0.02
+# And under its own, since those of the pilot's few paths are noisy.
+_PILOT_NOISE = 0.15
 
 
 def fit_operation(hourly: Dispatch, observations: Any, sampling: Sampling, basis: Basis) -> Operation:
@@ -32,18 +35,24 @@ def fit_operation(hourly: Dispatch, observations: Any, sampling: Sampling, basis
         return _hour_by_hour(hourly, observations, sampling, basis)
     pilot = train(hourly, _some(observations, 0, PILOT_PATHS), sampling, basis)
     trial = _stressed(_some(observations, PILOT_PATHS, 2 * PILOT_PATHS), hourly)
-    schedule = schedule_on(hourly, pilot, trial, sampling)
+    wanted = Audit.of(hourly, pilot, trial, _STRESSED_PATHS)
     layout = hourly.plant.layout()
-    usage = count_profiles(layout, np.asarray(schedule.moves))
+    usage = count_profiles(layout, wanted.moves)
     settings = {field.name: getattr(hourly, field.name) for field in dataclasses.fields(hourly)}
-    for states, size in _TABLE_SIZES:
-        if (profiles := choose_profiles(layout, usage, states, size)) is None:
+    for size in _TABLE_SIZES:
+        if (chosen := choose_profiles(layout, usage, size)) is None:
             continue
-        dispatch = ProfileDispatch(**settings, profiles=profiles)
+        # Every table is tried at one size, which takes one compilation.
+        padded = ProfileDispatch(**settings, profiles=profile_table(layout, chosen, _TABLE_SIZES[-1]))
+        # Under the pilot's own estimates the two differ only by what the table lacks.
+        borrowed = _of_states(pilot, padded.profiles.hourly_states)
+        if not Audit.of(padded, borrowed, trial, _STRESSED_PATHS).agrees_with(wanted, _TOLERATED_CHANGE):
+            continue
+        dispatch = dataclasses.replace(padded, profiles=profile_table(layout, chosen, size))
         policy = train(dispatch, observations, sampling, basis)
-        earned = _total(schedule_on(dispatch, policy, trial, sampling))
-        if earned >= _total(schedule) - _TOLERATED_LOSS * abs(_total(schedule)):
-            return Operation(dispatch, policy, Relaxation(hourly, pilot, profiles.hourly_states))
+        own = _of_states(policy, np.minimum(np.arange(_TABLE_SIZES[-1].states), size.states - 1))
+        if Audit.of(padded, own, trial, _STRESSED_PATHS).agrees_with(wanted, _PILOT_NOISE):
+            return Operation(dispatch, policy, Relaxation(hourly, pilot, dispatch.profiles.hourly_states))
     return _hour_by_hour(hourly, observations, sampling, basis)
 
 
@@ -73,14 +82,20 @@ def _some(observations: Any, first: int, last: int) -> Any:
 
 
 def _stressed(observations: Any, dispatch: Dispatch) -> Any:
-    """A few paths that jump in and out of the money, so that the table can stop and start even if no path does."""
+    """A few paths that jump in and out of the money, so that the table can stop and start even if no path does.
+
+    On half of them each jump comes unannounced at noon. The table then holds the quick ways out of a wrong state,
+    without which that state's value would be too steep in the prices to regress.
+    """
     previous, today = observations
     few, plant = slice(_STRESSED_PATHS), dispatch.plant
     break_even = plant.fuel_price(today)[:, few] / plant.efficiency.max() + plant.variable_cost
-    today["power"][:, few] = break_even * np.random.default_rng(0).choice([0.3, 2.0], break_even.shape)
+    today["power"][:, few] = break_even * np.random.default_rng(0).choice([0.3, 1.03, 2.0], break_even.shape)
     previous["power"][1:, few] = today["power"][:-1, few]
+    for name, price in today.items():
+        previous[name][:, : _STRESSED_PATHS // 2] = price[:, : _STRESSED_PATHS // 2]
     return previous, today
 
 
-def _total(schedule: Schedule) -> float:
-    return float(np.sum(np.asarray(schedule.cash[:, _STRESSED_PATHS:]), dtype=float))
+def _of_states(policy: Policy, states: np.ndarray) -> Policy:
+    return dataclasses.replace(policy, intercepts=policy.intercepts[:, states], slopes=policy.slopes[:, states])

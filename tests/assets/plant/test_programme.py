@@ -1,5 +1,6 @@
 """The hourly programme against a search that knows the plant's rules but not its table."""
 
+import dataclasses
 import functools
 import itertools
 
@@ -76,11 +77,27 @@ def ladder():
 
 
 def test_the_ladder_has_the_23_states_and_the_start_of_the_thesis():
-    assert ladder().moves().states == 23
+    # Three more count down the hours of a start.
+    assert ladder().moves().states == 23 + 3
     volumes, _ = schedule(ladder(), [200] * 8)
     np.testing.assert_allclose(volumes.energy, [0, 0, 0, 0, 225, 300, 300, 300])
-    # 200 MWh from cold, of which 100 from warm and 50 from hot; then a ramping hour at the lower efficiency.
-    np.testing.assert_allclose(volumes.fuel[:6], [100, 25, 25, 50, 225 / 0.5, 300 / 0.55])
+    # 200 MWh from cold; then a ramping hour at the lower efficiency.
+    np.testing.assert_allclose(volumes.fuel[:6], [200, 0, 0, 0, 225 / 0.5, 300 / 0.55])
+
+
+@pytest.mark.parametrize(("idle", "fuel"), [(2, 50), (9, 75), (16, 100), (17, 100 + 100 / 12), (60, 200)])
+def test_a_rest_on_the_ladder_burns_the_cheaper_of_cooling_and_keeping_warm(idle, fuel):
+    """The hours at -1000 hold the stop and the start. Keeping warm burns 100 MWh in 12 hours."""
+    volumes, _ = schedule(ladder(), [500] * 8 + [-1000] * idle + [500] * (64 - idle))
+    assert volumes.fuel[8 : 8 + idle].sum() == pytest.approx(fuel)
+
+
+@given(st.integers(0, 10_000), st.integers(0, 2), st.sampled_from(["fuel_mwh", "cost"]))
+def test_a_dearer_start_on_the_ladder_never_raises_the_value(seed, tier, key):
+    plant, power = ladder(), np.repeat(np.random.default_rng(seed).normal(35, 25, 12), 6)
+    starts = list(plant.starts)
+    starts[tier] = dataclasses.replace(starts[tier], **{key: getattr(starts[tier], key) + 40})
+    assert schedule(dataclasses.replace(plant, starts=starts), power)[1] <= schedule(plant, power)[1] + 1e-6
 
 
 def test_a_cold_start_on_a_ladder_takes_its_hours_when_they_do_not_divide_the_rungs():

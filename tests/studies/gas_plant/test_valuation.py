@@ -3,6 +3,7 @@
 import dataclasses
 import tomllib
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -11,10 +12,11 @@ from assets.plant.known_prices import best_hours
 import jaxval
 from jaxval._keys import value_at, with_setting
 from jaxval._schema import validate
+from jaxval.assets.plant._audit import Audit
 from jaxval.assets.plant._profiles import ProfileDispatch
 from jaxval.cases._examples import examples
 from jaxval.engine._forward import Model
-from jaxval.engine._value import value_policy
+from jaxval.engine._value import train, training_paths, value_policy
 from jaxval.studies.gas_plant._study import GasPlantCase
 from jaxval.valuation._chain import fit_policies
 from jaxval.valuation.positions._kinds import position_of
@@ -28,6 +30,10 @@ SETTINGS = {
     "plant.starts[0].cost": 4500.0,
     "plant.starts[1].cost": 6000.0,
     "plant.starts[2].cost": 9000.0,
+    "model.spot": {"power": 56.0, "gas": 19.5, "carbon": 13.0},
+    "model.weekdays": True,
+    "model.weekday_effects": {name: [0.01, 0, 0, 0, -0.005, -0.005, 0] for name in ("power", "gas", "carbon")},
+    "model.residual_cap": 0.12,
     "model.changes": [[0.01, -0.02, 0.01], [0.02, 0.01, -0.01]],
     "model.displacement": {"power": 3.0, "gas": 1.0, "carbon": 1.0},
     "model.price_cap": 75.0,
@@ -193,6 +199,37 @@ def test_no_decision_uses_a_later_price(table, information):
     schedules = (jaxval.follow(fitted.model.asset, fitted.operation.policy, p) for p in (fitted.sample, changed))
     first, second = (np.asarray(schedule.moves) for schedule in schedules)
     assert np.array_equal(first[:20], second[:20]) and not np.array_equal(first[20], second[20])
+
+
+@pytest.mark.slow
+def test_the_examples_table_of_profiles_gives_the_greeks_and_counts_of_the_hourly_table():
+    """Its plant is the more efficient at minimum load, so it has many ways to run, of nearly equal worth."""
+    position, market = on_its_market(tomllib.loads(examples()["gas-plant"].read_text()))
+    sampled = position.settings.sampling
+    (operation,), _ = fit_policies([position], market.anchor(sampled))
+    assert len(operation.asset.moves().source) <= 28
+    fitting, testing = (
+        training_paths(position.view.process(market.process), 366, paths, sampling(seed=seed))
+        for paths, seed in ((4096, 1), (512, 2))
+    )
+    hourly = operation.relaxation.asset
+    table = Audit.of(operation.asset, operation.policy, testing)
+    wanted = Audit.of(hourly, train(hourly, fitting, sampled, jaxval.Powers(1)), testing)
+    assert table.value == pytest.approx(wanted.value, rel=1e-4)
+    np.testing.assert_allclose(table.starts_and_stops, wanted.starts_and_stops, rtol=0.1)
+    for name in ("min_mw", "max_mw", "efficiency", "variable_cost"):
+        np.testing.assert_allclose(getattr(table.greeks, name), getattr(wanted.greeks, name), rtol=0.02)
+    costs, wanted_costs = ([start.cost for start in each.greeks.starts] for each in (table, wanted))
+    assert max(costs) <= 0
+    np.testing.assert_allclose(costs, wanted_costs, atol=0.1 * wanted.starts_and_stops[0])
+
+
+def test_a_table_that_earns_as_much_is_refused_for_a_wrong_greek_or_count(fitted):
+    audit = Audit.of(fitted.operation.asset, fitted.operation.policy, fitted.sample)
+    assert audit.agrees_with(audit, 0.02)
+    dearer = eqx.tree_at(lambda plant: plant.starts[2].cost, audit.greeks, replace_fn=lambda greek: 1.1 * greek)
+    for wrong in ({"greeks": dearer}, {"starts_and_stops": 1.1 * audit.starts_and_stops}):
+        assert not dataclasses.replace(audit, **wrong).agrees_with(audit, 0.02)
 
 
 def test_control_variates_cut_the_error_and_add_no_bias(fitted):
