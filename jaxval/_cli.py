@@ -41,17 +41,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     gc.set_threshold(200_000, 30, 30)
     with stopping_on_signals():
         try:
-            leave(_main(sys.argv[1:]))
+            leave(_main(sys.argv[1:], alone=True))
         except Stopped as stopped:
             leave(stopped.status)
 
 
-def _main(arguments: Sequence[str]) -> int:
+def _main(arguments: Sequence[str], alone: bool = False) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
     parser = _parser()
-    options, surplus = parser.parse_known_args(arguments)
+    options, surplus = parser.parse_known_args(arguments, argparse.Namespace(alone=alone))
     if surplus:
         # argparse would show the usage of jaxval as a whole, which names none of the subcommand's options.
         getattr(options, "parser", parser).error(f"unrecognized arguments: {' '.join(surplus)}")
@@ -181,6 +181,12 @@ def _run(options: argparse.Namespace, warnings: list[str], backtesting: bool = F
         raise InputError("--coordinator, --processes and --process-id need --distributed. Add it.")
     if options.save_paths < 0 or (options.save_paths and not options.out):
         raise InputError("--save-paths needs a positive number, and --out DIR to write the paths to.")
+
+    from jaxval._schema import Section
+
+    # Only the case reference needs the keys' descriptions, and finding them parses each class's source again.
+    if options.alone:
+        Section.model_config["use_attribute_docstrings"] = False
 
     from jaxval._compilation_cache import use_cache
     from jaxval._progress import report_progress

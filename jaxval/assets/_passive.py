@@ -1,6 +1,6 @@
 """Assets that decide nothing."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +28,8 @@ class Forwards(Passive):
     """Holds fixed quantities of each price."""
 
     quantities: dict[str, Float[ArrayLike, "day *hour"]]
+
+    takes_idle_days: ClassVar[bool] = True
 
     def inputs(self, steps: int) -> dict[str, Array]:
         return {name: jnp.asarray(quantity) for name, quantity in self.quantities.items()}

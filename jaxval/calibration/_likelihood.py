@@ -1,6 +1,6 @@
 """Maximum likelihood in float64, with standard errors and a convergence status."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, Generic, Self, TypeVar
 
@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxval._errors import FitError
+from jaxval._padding import padded, padded_size
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import compiled
 from jaxval.calibration._optimise import central_differences, minimise, positive_inverse
@@ -55,18 +56,31 @@ def maximum_likelihood(
     data: Any,
     *,
     max_steps: int = 500,
+    series: Collection[str] = (),
 ) -> Fit[Parameters]:
     """Maximise the sum of `log_density(constrain(free, data), data)`, which has one term an observation.
 
     `start` is a pytree of unconstrained numbers of order one; `constrain` turns them into parameters, all real.
     Define both functions at module level: data of the same shape then reuses the compiled code.
+
+    `series` names the entries of `data` that have a row for each observation. They are padded at the end to one of a
+    few lengths, so no term may depend on later rows. `data["observed"]` then marks the rows that count.
     """
+    count = None
+    if series:
+        count = len(data[next(iter(series))])
+        size = padded_size(count)
+        longer = {name: padded(data[name], size - count, repeat=True) for name in series}
+        data = data | longer | {"observed": np.arange(size) < count}
     with working_in("float64"):
         start, data = to_working((start, data))
         data = jax.tree.map(lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, data)
 
         def evaluate(point: np.ndarray) -> Any:
-            return to_numpy(_loss_and_slope(log_density, constrain, unflatten(start, point), data))
+            (loss, (terms, parameters)), slope = to_numpy(
+                _loss_and_slope(log_density, constrain, unflatten(start, point), data, bool(series))
+            )
+            return (loss, (terms[:count], parameters)), slope
 
         def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
             (loss, _), slope = evaluate(point)
@@ -91,11 +105,11 @@ def maximum_likelihood(
 
 
 @compiled
-def _loss_and_slope(log_density: Callable, constrain: Callable, free: Any, data: Any) -> Any:
+def _loss_and_slope(log_density: Callable, constrain: Callable, free: Any, data: Any, masked: bool) -> Any:
     def loss(free: Any) -> tuple[jax.Array, Any]:
         parameters = constrain(free, data)
         terms = log_density(parameters, data)
-        return -terms.mean(), (terms, parameters)
+        return -terms.mean(where=data["observed"] if masked else None), (terms, parameters)
 
     return jax.value_and_grad(loss, has_aux=True)(free)
 

@@ -12,6 +12,7 @@ from jaxval._errors import InputError
 from jaxval._estimate import Estimate, warn_if_carried_by_few
 from jaxval._fingerprint import is_ours
 from jaxval._fusion import materialise
+from jaxval._padding import cut, lengthened, spare_days
 from jaxval.engine._checks import check_measure
 from jaxval.engine._forward import over_paths
 from jaxval.engine._noise import Noise, Stream
@@ -119,9 +120,10 @@ def expectation(
 def mean_observations(process: Process, steps: int, sampling: Sampling) -> Any:
     """The mean of what `process` observes on the paths of `sampling`, in float64, with a leading axis of `steps`."""
     chunk = 2 ** int(np.clip(np.log2(16_384 / process.noise_size), 5, 11))
-    arguments = (process, steps, np.uint32(sampling.paths))
+    spare = spare_days(steps, process)
+    arguments = (lengthened(process, spare), steps + spare, np.uint32(sampling.paths))
     sums = stream_sums(_observed_sums, arguments, sampling, cpu_chunk=chunk, task="Finding expected prices")
-    means = {name: total / sampling.paths for name, total in sums.items()}
+    means = {name: total / sampling.paths for name, total in cut(sums, spare).items()}
     return means.get(_BARE, means)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxval._errors import InputError
 from jaxval._fusion import run_compiled
+from jaxval._padding import cut, lengthened, padded, spare_days
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._progress import report_progress
 from jaxval.engine._asset import Asset
@@ -44,7 +45,9 @@ def training_paths(process: Process, steps: int, paths: int, sampling: Sampling)
         raise InputError(f"fit_paths must be from 2 to {most:,} over {steps} steps, to fit in memory, but is {paths}.")
     with working_in(sampling.precision):
         key = seed_key(sampling.seed, Stream.FIT)
-        return to_numpy(run_compiled(simulate_stream, to_working(process), int(steps), int(paths), key))
+        spare = spare_days(steps, process)
+        longer = to_working(lengthened(process, spare))
+        return cut(to_numpy(run_compiled(simulate_stream, longer, int(steps + spare), int(paths), key)), spare)
 
 
 def training_shocks(process: Process, steps: int, paths: int, sampling: Sampling) -> Shocks | None:
@@ -77,8 +80,11 @@ def train(
     report_progress("Fitting the policy")
     check_limits(asset, observations)
     with working_in(sampling.precision):
-        arguments = to_working((asset, observations, basis, shocks, everywhere, tilt))
+        spare = spare_days(len(jax.tree.leaves(observations)[0]), asset)
+        seen, shocks = padded((observations, shocks), spare, repeat=True)
+        arguments = to_working((lengthened(asset, spare), seen, basis, shocks, everywhere, tilt))
         policy, stuck = to_numpy(run_compiled(induct, *arguments))
+        policy = lengthened(policy, -spare)
         check_rules(asset, observations, stuck)
     living = dataclasses.replace(policy, intercepts=policy.intercepts[policy.intercepts != -np.inf])
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(living)):

@@ -34,7 +34,8 @@ from jaxval.markets.forwards._tables import FuelForwardsSection
 from jaxval.processes._process import Process
 
 Greeks = dict[str, Estimate]
-# Named figures of each path, from a market's process and its states before each day and after the last.
+# Named figures with the axes (day, path), to be averaged, from a market's process and its states before each
+# day and after the last.
 Monitor = Callable[[Process, Any], dict[str, jax.Array]]
 
 

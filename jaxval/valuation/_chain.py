@@ -13,8 +13,10 @@ import numpy as np
 from jaxval._errors import InputError
 from jaxval._estimate import Estimate, linearised
 from jaxval._memory import recall
+from jaxval._padding import lengthened, spare_days
+from jaxval._threads import side_by_side
 from jaxval.assets._passive import Forwards, no_decisions
-from jaxval.engine._bounds import Bounds, measure_gaps
+from jaxval.engine._bounds import Bounds, Gaps, measure_gaps
 from jaxval.engine._controls import fit_bets
 from jaxval.engine._forward import Model
 from jaxval.engine._sampling import Sampling
@@ -117,19 +119,24 @@ def value_assets(
         settings = settings.model_copy(update={"paths": sampling.paths, "fit_paths": supplied.paths})
     positions = [position_of(asset, key, market, settings) for key, asset in assets.items()]
     anchoring = market.anchor(sampling)
-    operations, sample = fit_policies(positions, anchoring, supplied)
-    best = [best_on(position, anchoring.expected) for position in positions]
-    holdings = [_holding(*each, market, anchoring) for each in zip(positions, operations, best, strict=True)]
-    accounts = _accounts(positions[0])
-    simulated = simulate_holdings(anchoring.process, holdings, sampling, "Valuing", accounts, market.monitor)
-    outcomes = [_outcome(*each) for each in zip(positions, simulated, best, strict=True)]
-    outcomes = _with_calmer(outcomes, holdings, market.calmer(anchoring), sampling)
-    if anchoring.curves:
-        outcomes = _hedged(outcomes, market, anchoring, settings)
-    valued = [
-        Valued(position, _bounded(outcome, position, operation, anchoring, supplied is not None), schedule, operation)
-        for position, outcome, schedule, operation in zip(positions, outcomes, best, operations, strict=True)
-    ]
+    (operations, sample), best = side_by_side(
+        lambda: fit_policies(positions, anchoring, supplied),
+        lambda: [best_on(position, anchoring.expected) for position in positions],
+    )
+
+    def simulate() -> tuple[list[Simulated], list[Outcome]]:
+        holdings = [_holding(*each, market, anchoring) for each in zip(positions, operations, best, strict=True)]
+        details = _accounts(positions[0]), market.monitor
+        simulated = simulate_holdings(anchoring.process, holdings, sampling, "Valuing", *details)
+        outcomes = [_outcome(*each) for each in zip(positions, simulated, best, strict=True)]
+        outcomes = _with_calmer(outcomes, holdings, market.calmer(anchoring), sampling)
+        return simulated, _hedged(outcomes, market, anchoring, settings) if anchoring.curves else outcomes
+
+    (simulated, outcomes), gaps = side_by_side(
+        simulate,
+        lambda: [_gaps(*each, anchoring, supplied is not None) for each in zip(positions, operations, strict=True)],
+    )
+    valued = list(map(Valued, positions, map(_bounded, outcomes, gaps), best, operations))
     monitored = market.monitored(simulated[0].means["monitor"]) if market.monitor else {}
     return Valuation(market, settings, valued, anchoring, sample, monitored)
 
@@ -262,18 +269,24 @@ def _hedged(outcomes: list[Outcome], market: Market, anchoring: Anchoring, setti
     return list(map(hedged, outcomes, deltas, simulated, traded))
 
 
-def _bounded(
-    outcome: Outcome, position: Position, operation: Operation, anchoring: Anchoring, supplied: bool
-) -> Outcome:
+def _gaps(position: Position, operation: Operation, anchoring: Anchoring, supplied: bool) -> Gaps | None:
     paths = position.bound_paths if position.settings.bound_paths is None else position.settings.bound_paths
     if not paths:
-        return outcome
+        return None
     if operation.relaxation is None:
-        return dataclasses.replace(outcome, perfect_foresight=outcome.value, upper_bound=outcome.value)
+        return Gaps(Estimate(0.0), Estimate(0.0))
     # Supplied paths cannot be branched, and there are no others to draw.
     bounds = Bounds(anchoring.sampling.paths, nested=0) if supplied else Bounds(paths, _NESTED_DRAWS)
     model = Model(position.view.process(anchoring.process), operation.asset)
-    foresight, dual = measure_gaps(model, operation.policy, operation.relaxation, anchoring.sampling, bounds)
+    spare = spare_days(anchoring.steps, *model, operation.relaxation.asset)
+    return measure_gaps(*lengthened((model, operation.policy, operation.relaxation), spare), anchoring.sampling, bounds)
+
+
+def _bounded(outcome: Outcome, gaps: Gaps | None) -> Outcome:
+    if gaps is None:
+        return outcome
     # Foresight is itself a dual bound, with no charge; where decisions hardly matter it is the tighter one.
-    upper = None if dual is None else above(outcome.value, min(dual, foresight, key=lambda gap: gap.mean))
-    return dataclasses.replace(outcome, perfect_foresight=above(outcome.value, foresight), upper_bound=upper)
+    upper = (
+        None if gaps.dual is None else above(outcome.value, min(gaps.dual, gaps.foresight, key=lambda gap: gap.mean))
+    )
+    return dataclasses.replace(outcome, perfect_foresight=above(outcome.value, gaps.foresight), upper_bound=upper)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxval._estimate import Estimate
+from jaxval._padding import lengthened, padded, spare_days
 from jaxval.engine._asset import Asset
 from jaxval.engine._forward import CONTROL, Model, Tape, greeks_of, run_policy
 from jaxval.engine._noise import Noise
@@ -66,6 +67,11 @@ class Holding(NamedTuple):
         yearly = ("cash", "cash_flow", *self.quantities) if self.ledger else ()
         return [("path", "cash"), *(("years", name) for name in yearly)]
 
+    def with_idle_days(self, spare: int) -> "Holding":
+        asset, policy = lengthened((self.asset, self.policy), spare)
+        benchmark = self.benchmark and Benchmark(*padded(self.benchmark[:2], spare), *self.benchmark[2:])
+        return self._replace(asset=asset, policy=policy, controls=padded(self.controls, spare), benchmark=benchmark)
+
     def model(self, market: Process) -> Model:
         return Model(self.view.process(market), self.asset)
 
@@ -76,6 +82,15 @@ class Accounts(NamedTuple):
     months: Float[np.ndarray, "month day"]
     years: Float[np.ndarray, "year day"]
     growth: Float[np.ndarray, " day"]
+
+    def with_idle_days(self, spare: int) -> "Accounts":
+        """And with empty rows up to the most months and years that so many days can touch, whenever they begin."""
+        days = len(self.growth) + spare
+        months, years = (
+            padded(padded(periods, spare, axis=1), max(days // length + 2 - len(periods), 0))
+            for periods, length in ((self.months, 30), (self.years, 365))
+        )
+        return Accounts(months, years, padded(self.growth, spare))
 
 
 class Simulated(NamedTuple):
@@ -96,6 +111,8 @@ def simulate_holdings(
 ) -> list[Simulated]:
     """The value is taken on all paths, the Greeks on the first `greek_paths`, and all else on the first many."""
     days = holdings[0].policy.steps - holdings[0].view.paired
+    spare = spare_days(days, market, *(holding.asset for holding in holdings))
+    market, days, holdings = lengthened(market, spare), days + spare, [each.with_idle_days(spare) for each in holdings]
     swept = min(greek_paths or _default_greek_paths(market, sampling.paths), sampling.paths)
     swept += sampling.antithetic and swept % 2
     detailed = max(KEPT_PATHS, swept if any(holding.selection.names for holding in holdings) else 0)
@@ -110,7 +127,7 @@ def simulate_holdings(
     holdings = [each._replace(benchmark=pair[0]) for each, pair in zip(holdings, benchmarks, strict=True)]
     streamed = stream(
         _figures,
-        (market, tuple(holdings), accounts, monitor, np.uint32(swept)),
+        (market, tuple(holdings), accounts and accounts.with_idle_days(spare), monitor, np.uint32(swept)),
         dataclasses.replace(sampling, paths=detailed),
         keep=[_label(*output, place) for place, holding in enumerate(holdings) for output in holding.kept],
         cpu_chunk=chunk(taped=True),
@@ -133,6 +150,10 @@ def simulate_holdings(
     for part, outputs in enumerate((streamed.estimates, streamed.samples)):
         for label, output in outputs.items():
             group, name, place = _parts(label)
+            if accounts and group in ("months", "years"):
+                output = output[
+                    np.r_[: len(accounts.months)] if group == "months" else np.r_[: len(accounts.years), -1]
+                ]
             simulated[place][part].setdefault(group, {})[name] = output
     return simulated
 
@@ -170,8 +191,10 @@ def _figures(
             groups |= _by_period(holding.ledger(holding.asset, tape.observation, tape.moves), accounts)
         if holding.benchmark:
             groups["path"]["benchmark"] = _surprise(holding.benchmark, holding.view.days(tape.observation), noise)
-        if monitor and not place:
-            groups["monitor"] = monitor(market, holding.view.states(tape.state))
+        if monitor and accounts and not place:
+            shares = accounts.years.sum(axis=0) / accounts.years.sum()
+            daily = monitor(market, holding.view.states(tape.state))
+            groups["monitor"] = {name: jnp.matmul(shares, figure.astype(float)) for name, figure in daily.items()}
         outputs |= {_label(group, name, place): x for group, named in groups.items() for name, x in named.items()}
     return outputs
 
@@ -187,7 +210,7 @@ def _greeks_if(wanted: Array, model: Model, holding: Holding, noise: Noise, tape
 def _by_period(daily: dict[str, Array], accounts: Accounts) -> dict[str, dict[str, Array]]:
     """`years` end with a row for the whole horizon."""
     daily = {"cash_flow": daily["cash"] * accounts.growth[:, None]} | daily
-    rows = jnp.concatenate([accounts.months, accounts.years, jnp.ones_like(accounts.years[:1])])
+    rows = jnp.concatenate([accounts.months, accounts.years, accounts.years.sum(axis=0, keepdims=True)])
     sums, months = {name: jnp.matmul(rows, days) for name, days in daily.items()}, len(accounts.months)
     return {"months": {n: x[:months] for n, x in sums.items()}, "years": {n: x[months:] for n, x in sums.items()}}
 

@@ -51,7 +51,8 @@ class Candidate:
 def fit_sarima(series: np.ndarray, orders: Orders) -> Fit[Parameters]:
     """A SARIMA with normal shocks of constant `variance`, and no mean."""
     start = _start(series, orders, orders) | {"variance": np.log(np.var(np.diff(series)) / np.mean(series**2))}
-    return maximum_likelihood(_normal_log_density, _constrain_normal, start, _data(series, orders, orders, {}))
+    data = _data(series, orders, orders, {})
+    return maximum_likelihood(_normal_log_density, _constrain_normal, start, data, series=["series"])
 
 
 def fit_sarima_garch(
@@ -63,7 +64,8 @@ def fit_sarima_garch(
     """
     given, padded = given or {}, padded or orders
     start = _start(series, orders, padded) | {"omega": -2.0, "alpha": -1.5, "beta": 1.5, "degrees_of_freedom": -4.5}
-    fit = maximum_likelihood(_garch_log_density, _constrain_garch, start, _data(series, orders, padded, given))
+    data = _data(series, orders, padded, given)
+    fit = maximum_likelihood(_garch_log_density, _constrain_garch, start, data, series=["series"])
     sizes = orders._asdict() | dict.fromkeys(GARCH, 1)
     return dataclasses.replace(fit, free_parameters=sum(size for name, size in sizes.items() if name not in given))
 
@@ -142,7 +144,8 @@ def _constrain_polynomials(free: Parameters, data: dict[str, Any]) -> Parameters
 
 
 def _constrain_normal(free: Parameters, data: dict[str, Any]) -> Parameters:
-    return _constrain_polynomials(free, data) | {"variance": jnp.exp(free["variance"]) * jnp.mean(data["series"] ** 2)}
+    mean_square = jnp.mean(data["series"] ** 2, where=data["observed"])
+    return _constrain_polynomials(free, data) | {"variance": jnp.exp(free["variance"]) * mean_square}
 
 
 def _constrain_garch(free: Parameters, data: dict[str, Any]) -> Parameters:
@@ -200,7 +203,7 @@ def _normal_log_density(parameters: Parameters, data: dict[str, Any]) -> Array:
 
 def _garch_log_density(parameters: Parameters, data: dict[str, Any]) -> Array:
     innovations = _innovations(parameters, data["series"])
-    first = jnp.mean(innovations**2)
+    first = jnp.mean(innovations**2, where=data["observed"])
     news = parameters["omega"] + parameters["alpha"] * jnp.append(first, innovations[:-1] ** 2)
     variance = _recursion(parameters["beta"][None], news.at[0].add(parameters["beta"] * first))
     nu = parameters["degrees_of_freedom"]

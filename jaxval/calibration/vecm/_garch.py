@@ -26,7 +26,7 @@ def fit_garch(series: ArrayLike, given: Mapping[str, float] | None = None) -> Fi
     series, given = np.asarray(series, dtype=float), given or {}
     data = {"series": series, "scale": series.std(), "held": {name: float(given.get(name, np.nan)) for name in _NAMES}}
     starts = [np.array([0.0, np.sqrt(1 - alpha - beta), *weight_angles(alpha, beta)]) for alpha, beta in _STARTS]
-    best = best_of([maximum_likelihood(_log_density, _constrain, start, data) for start in starts])
+    best = best_of([maximum_likelihood(_log_density, _constrain, start, data, series=["series"]) for start in starts])
     return dataclasses.replace(best, free_parameters=len(set(_NAMES) - set(given)))
 
 
@@ -56,7 +56,7 @@ def weight_angles(first: float, second: float) -> np.ndarray:
 def _constrain(free: Array, data: dict[str, Any]) -> dict[str, Array]:
     held, scale = data["held"], data["scale"]
     alpha, beta = weights(free[2:], held["alpha"], held["beta"])
-    mean = unless_held(held["mean"], data["series"].mean() + scale * free[0])
+    mean = unless_held(held["mean"], data["series"].mean(where=data["observed"]) + scale * free[0])
     omega = unless_held(held["omega"], scale**2 * (free[1] ** 2 + 1e-8))
     return {"mean": mean, "omega": omega, "alpha": alpha, "beta": beta}
 
@@ -67,6 +67,6 @@ def _log_density(garch: dict[str, Array], data: dict[str, Any]) -> Array:
     def day(variance: Array, news: Array) -> tuple[Array, Array]:
         return news + garch["beta"] * variance, variance
 
-    first = garch["omega"] + (garch["alpha"] + garch["beta"]) * squares.mean()
+    first = garch["omega"] + (garch["alpha"] + garch["beta"]) * squares.mean(where=data["observed"])
     _, variances = jax.lax.scan(day, first, garch["omega"] + garch["alpha"] * squares)
     return -(jnp.log(2 * np.pi * variances) + squares / variances) / 2

@@ -46,7 +46,8 @@ def fit_shocks(shocks: Float[np.ndarray, "day price"], kind: str, given: Mapping
         constrain = _completed
         lengths = {"mu": size, "gamma": size, "dispersion": size * (size + 1) // 2, "delta": 1, "chi": 1}
         start = {n: np.zeros(lengths[n]) if n in lengths else start["tail"] for n in names if n not in given}
-    fit = maximum_likelihood(_log_density, constrain, start, {"kind": kind, "shocks": shocks, "given": given})
+    data = {"kind": kind, "shocks": shocks, "given": given}
+    fit = maximum_likelihood(_log_density, constrain, start, data, series=["shocks"])
     candidate = Candidate.of(kind, fit.log_likelihood, fit.free_parameters, days, fit.converged)
     law = build_shocks(kind, fit.parameters, size)
     return ShockFit(law, Uncertainty.of(fit.parameters, fit.robust_covariance), candidate)

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxval._fusion import scalars
+from jaxval._padding import cut, padded, padded_size
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import compiled
 from jaxval.calibration._likelihood import maximum_likelihood
@@ -68,8 +69,10 @@ def fit_volatilities(residuals: np.ndarray, kinds: Sequence[str], given: Mapping
 
 def filter_volatility(model: Volatility, residuals: np.ndarray) -> tuple[Float[np.ndarray, "day price price"], Any]:
     """Each day's lower Cholesky factor, known the day before, and the state after the last day."""
+    spare = padded_size(len(residuals)) - len(residuals)
     with working_in("float64"):
-        rows, state = to_numpy(_filter(*to_working((model, residuals))))
+        rows, states = to_numpy(_filter(*to_working((model, padded(residuals, spare)))))
+    rows, state = cut(rows, spare), jax.tree.map(lambda days: days[len(residuals) - 1, ...], states)
     factors = np.zeros((len(residuals), len(rows), len(rows)))
     factors[:, *np.tril_indices(len(rows))] = np.transpose([entry for row in rows for entry in row])
     return factors, state
@@ -80,10 +83,10 @@ def _filter(model: Volatility, residuals: Any) -> tuple[Any, Any]:
     model = model.prepare()
 
     def day(state: Any, residual: Array) -> tuple[Any, Any]:
-        return model.update(state, scalars(residual)), model.factor(state)
+        after = model.update(state, scalars(residual))
+        return after, (model.factor(state), after)
 
-    state, rows = jax.lax.scan(day, model.init(), residuals)
-    return rows, state
+    return jax.lax.scan(day, model.init(), residuals)[1]
 
 
 def _finish(kind: str, estimates: _Estimates, residuals: np.ndarray, given: Mapping[str, Any]) -> VolatilityFit:
@@ -151,7 +154,8 @@ def _fit_dcc(kind: str, residuals: np.ndarray, given: Mapping[str, Any], constan
     data = dcc_data(build_volatility(kind, fixed | dict.fromkeys(_DCC, 0.0)), _scaled(residuals, constant.parameters))
     data["held"] = held
     # Once the first weight is zero the second has no slope, so one start can stall where another would not.
-    fit = best_of([maximum_likelihood(dcc_log_density, _constrain_dcc, weight_angles(*at), data) for at in _DCC_STARTS])
+    starts, series = [weight_angles(*at) for at in _DCC_STARTS], ["scaled", "news"]
+    fit = best_of([maximum_likelihood(dcc_log_density, _constrain_dcc, at, data, series=series) for at in starts])
     uncertainty = constant.uncertainty + Uncertainty.of(fit.parameters, fit.robust_covariance)
     count = constant.count + int(np.isnan(held).sum())
     return _Estimates(fixed | fit.parameters, uncertainty, count, constant.converged and fit.converged)
@@ -173,7 +177,7 @@ def _fit_bekk(kind: str, residuals: np.ndarray, given: Mapping[str, Any]) -> _Es
         return _Estimates(fixed | held, Uncertainty(), 0, True)
     data = fixed | {"residuals": residuals, "held": held}
     start = {"root": 0.2 * np.eye(size)[np.tril_indices(size)], "a": np.full(shape, 0.55), "b": np.full(shape, 1.42)}
-    fit = maximum_likelihood(bekk_log_density, _constrain_bekk, start, data)
+    fit = maximum_likelihood(bekk_log_density, _constrain_bekk, start, data, series=["residuals"])
     return _Estimates(
         fixed | fit.parameters, Uncertainty.of(fit.parameters, fit.robust_covariance), count, fit.converged
     )

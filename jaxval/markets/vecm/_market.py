@@ -43,7 +43,7 @@ def days_at_caps(process: Any, states: Any) -> dict[str, jax.Array]:
     vecm = _vecm_in(process)
     before, after = (jax.tree.map(lambda leaf, part=part: leaf[part], states) for part in (np.s_[:-1], np.s_[1:]))
     inputs = jax.tree.map(lambda leaf: leaf[:, None], vecm.inputs(len(after.level[0])))
-    return {name: binds.mean(axis=0) for name, binds in vecm.at_caps(before, after, inputs).items()}
+    return vecm.at_caps(before, after, inputs)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

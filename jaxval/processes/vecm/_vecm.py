@@ -1,7 +1,7 @@
 """Cointegrated daily prices: the gas-plant thesis's Eq. 7, with the caps that keep its mean finite."""
 
 import datetime
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -80,6 +80,9 @@ class Vecm(Process):
     seasonal_origin: datetime.date = eqx.field(default=EPOCH, converter=TracedDate.of)
     names: tuple[str, ...] = eqx.field(static=True, default=("power", "gas", "carbon"), converter=tuple)
     residual_cap: Float[Numbers, " *price"] | None = parameter(default=None)
+
+    # No field has a row a day, so it runs for any number of them.
+    takes_idle_days: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         size, lags = len(self.names), len(self.short_run)

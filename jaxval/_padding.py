@@ -1,0 +1,80 @@
+"""Horizons and histories padded to a few sizes, so that a day more or less needs no other program."""
+
+import copy
+import dataclasses
+import functools
+import re
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxval._fingerprint import is_ours
+
+Tree = TypeVar("Tree")
+
+_SHORT, _MONTH = 64, 31
+# The annotation of an array whose first axis is time, such as Float[Array, "day hour"].
+_BY_DAY = re.compile(r"""['"] ?\*?(day|step)\b""")
+
+
+def padded_size(count: int) -> int:
+    """At most an eighth more, once past a few months. Whole years fall just short of a size."""
+    unit = 8 if count <= _SHORT else _MONTH << max(0, (count // _MONTH).bit_length() - 4)
+    return -(-count // unit) * unit
+
+
+def spare_days(days: int, *modules: Any) -> int:
+    """How many idle days to add to these processes and assets: none unless each is ours, and `takes_idle_days`."""
+    if not all(map(_takes_idle_days, modules)):
+        return 0
+    spare = padded_size(days) - days
+    # An array by day that its annotation does not show to be one would be left short.
+    return 0 if any(np.shape(leaf)[:1] == (days,) for leaf in jax.tree.leaves(lengthened(modules, spare))) else spare
+
+
+def _takes_idle_days(module: Any) -> bool:
+    """A process that is derived from another does as that one does."""
+    inner = getattr(module, "process", None)
+    return is_ours(type(module)) and (_takes_idle_days(inner) if inner else getattr(module, "takes_idle_days", False))
+
+
+def lengthened(tree: Tree, spare: int) -> Tree:
+    """Each module in `tree` with zeros, or False, after every field whose first axis is the day or the step.
+
+    A negative number takes those days off again.
+    """
+
+    def longer(module: Any) -> Any:
+        if not isinstance(module, eqx.Module):
+            return module
+        changed = copy.copy(module)
+        for name, by_day in _fields(type(module)).items():
+            part = getattr(module, name)
+            resized = (padded(part, spare) if spare > 0 else cut(part, -spare)) if by_day else lengthened(part, spare)
+            object.__setattr__(changed, name, resized)
+        return changed
+
+    return jax.tree.map(longer, tree, is_leaf=lambda part: isinstance(part, eqx.Module)) if spare else tree
+
+
+@functools.cache
+def _fields(kind: type) -> dict[str, bool]:
+    fields = [field for field in dataclasses.fields(kind) if not field.metadata.get("static")]
+    return {field.name: bool(_BY_DAY.search(repr(field.type))) for field in fields}
+
+
+def padded(tree: Tree, spare: int, *, repeat: bool = False, axis: int = 0) -> Tree:
+    """Each array with so many more rows: zeros, or with `repeat` its last."""
+
+    def pad(array: Any) -> np.ndarray:
+        widths = [(0, spare * (place == axis)) for place in range(np.ndim(array))]
+        return np.pad(array, widths, "edge" if repeat else "constant")
+
+    return jax.tree.map(pad, tree) if spare else tree
+
+
+def cut(tree: Tree, spare: int) -> Tree:
+    """The inverse of `padded`."""
+    return jax.tree.map(lambda array: array[:-spare], tree) if spare else tree
