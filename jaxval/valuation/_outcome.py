@@ -71,7 +71,7 @@ def figures_of(
     outcome: Outcome, market: Market, anchoring: Anchoring | None, settings: Settings, position: Position | None = None
 ) -> Figures:
     """Those of one position or, with none, of a book's total."""
-    subject = f"[{position.key}]" if position else "the book"
+    subject = position.key if position else "the book"
     whole = {name: sums[-1] for name, sums in outcome.years.items()}
     figures: dict[str, Any] = {
         "value": outcome.value,

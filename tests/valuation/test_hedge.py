@@ -85,6 +85,22 @@ def test_the_hedge_costs_nothing_and_narrows_the_cash():
     assert found.distribution.std.mean < 0.6 * valuation.distribution.std.mean
 
 
+class DailyPuts(DailyCalls):
+    def cash(self, terms, observation, inputs):
+        return terms * (self.strike - observation)
+
+
+@pytest.mark.filterwarnings("ignore::jaxval.JaxvalWarning")
+def test_a_hedge_that_would_add_risk_is_scaled_and_says_so():
+    """A put's cash is bounded, but the forwards bought against it have the whole of a lognormal tail."""
+    market = jaxval.Market.of(jaxval.GeometricBrownian(50.0, 0.0, 4.0), DATES[0], len(DATES)).with_quotes(**QUOTES)
+    result = jaxval.value_asset(market, DailyPuts(50.0), paths=8192, fit_paths=64, bound_paths=0, greeks=True)
+    hedge, key = result.hedge, "forwards.power.2025-02"
+    assert 0 < hedge.ratio < 0.5 and any("would add risk" in sentence for sentence in result.warnings)
+    assert hedge.distribution.std.mean < result.distribution.std.mean
+    assert hedge.deltas[key].mean == pytest.approx(hedge.ratio * result.greeks[key].mean)
+
+
 def test_a_linear_payoff_is_hedged_entirely():
     valuation = valued(calls(forwards=QUOTES, strike=0.0))
     found = valuation.hedge
