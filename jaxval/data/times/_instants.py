@@ -109,11 +109,12 @@ def _as_days(rows: pd.DataFrame, zone: str | None) -> pd.Series | None:
         return None
     if (wall == wall.dt.normalize()).all():
         return wall
-    distinct = np.unique(wall)
+    distinct = np.sort(np.asarray(wall.unique()))
+    if len(distinct) < 2 or np.median(np.diff(distinct)) < 23 * HOUR:
+        return None
     # Auctions keep no exact time, and now and then a day has two.
     _, in_a_day = np.unique(distinct.astype("datetime64[D]"), return_counts=True)
-    crowded = in_a_day.max() > 3 or (in_a_day > 1).mean() > 0.25
-    if len(distinct) < 2 or crowded or np.median(np.diff(distinct)) < 23 * HOUR:
+    if in_a_day.max() > 3 or (in_a_day > 1).mean() > 0.25:
         return None
     # In UTC, a day that begins east of Greenwich begins on the date before.
     if ((rows["offset"] == 0) | rows["offset"].isna()).all() and (wall.dt.hour >= 12).all():

@@ -5,7 +5,7 @@ import pandas as pd
 
 from jaxval._errors import warn
 from jaxval.data._words import counted
-from jaxval.data.times._clock import DAY, HOUR, step_name
+from jaxval.data.times._clock import DAY, HOUR, step_name, ticks
 from jaxval.data.times._lengths import settled_steps
 
 _MINUTE = pd.Timedelta(minutes=1)
@@ -16,8 +16,11 @@ _MOST_IN_A_ROW, _GREATEST_SHARE = 8, 0.25
 def on_the_steps(rows: pd.DataFrame) -> pd.DataFrame:
     """`rows` with their `wall` on the minute, and without the stray ones."""
     wall = rows["wall"]
-    distinct = pd.Series(np.unique(wall))
-    if len(distinct) < 2 or not _MINUTE <= (usual := distinct.diff().median()) < 23 * HOUR:
+    distinct = pd.DatetimeIndex(np.sort(wall.unique()))
+    steps = distinct[1:] - distinct[:-1]
+    if len(distinct) < 2 or not _MINUTE <= (usual := steps.median()) < 23 * HOUR:
+        return rows
+    if not (ticks(distinct) % (usual // pd.Timedelta(1, "us"))).any() and not usual % _MINUTE:
         return rows
     # Loggers stamp a few seconds late, and some providers end an hour at 59:59.
     rounded = wall.dt.round("min") if usual >= 4 * _MINUTE else wall
@@ -39,11 +42,11 @@ def on_the_steps(rows: pd.DataFrame) -> pd.DataFrame:
 def _between_steps(stamps: pd.DatetimeIndex) -> tuple[pd.DatetimeIndex, pd.Timedelta | None]:
     if len(stamps) < 5:
         return stamps[:0], None
-    ticks = stamps.as_unit("us").asi8
-    sizes, _, settled = settled_steps(np.diff(ticks))
+    times = ticks(stamps)
+    sizes, _, settled = settled_steps(np.diff(times))
     step = int(np.gcd.reduce(sizes[settled]))
-    phases, counts = np.unique(ticks % step, return_counts=True)
-    off = ticks % step != phases[counts.argmax()]
+    phases, counts = np.unique(times % step, return_counts=True)
+    off = times % step != phases[counts.argmax()]
     longest_run = np.diff(np.flatnonzero(np.concatenate([[True], ~off, [True]]))).max() - 1
     length = pd.Timedelta(step, "us")
     if DAY % length or length >= DAY or off.mean() > _GREATEST_SHARE or longest_run > _MOST_IN_A_ROW:
