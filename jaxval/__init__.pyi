@@ -10,6 +10,8 @@ from .assets.contract._contract import Contract as Contract
 from .assets.contract._park import Park as Park
 from .assets.plant._plant import Plant as Plant
 from .assets.plant._plant import Start as Start
+from .assets.stocks._storage import Storage as Storage
+from .assets.stocks._swing import Swing as Swing
 from .calibration._calibrate import calibrate as calibrate
 from .calibration._copula import fit_copula as fit_copula
 from .calibration.factors._fit import fit_factors as fit_factors

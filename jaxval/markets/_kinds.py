@@ -17,6 +17,8 @@ from jaxval.markets._delivery_days import DeliverySection
 from jaxval.markets._known import HistorySection, KnownMarket
 from jaxval.markets._market import Market, MarketInputs
 from jaxval.markets._saved import read_market
+from jaxval.markets.factors._market import FactorsMarket
+from jaxval.markets.factors._section import FactorsSection
 from jaxval.markets.merit_order._market import JointSection, MeritOrderMarket
 from jaxval.markets.structural._market import StructuralMarket
 from jaxval.markets.structural._section import StructuralSection
@@ -24,6 +26,7 @@ from jaxval.markets.vecm._market import VecmMarket
 from jaxval.markets.vecm._section import VecmSection
 
 MARKETS: dict[str, type[Market]] = {
+    "factors": FactorsMarket,
     "history": KnownMarket,
     "merit-order": MeritOrderMarket,
     "structural": StructuralMarket,
@@ -37,6 +40,7 @@ def _tag(model: Any) -> str:
 
 AnyModel = Annotated[
     Annotated[HistorySection, Tag("<history>")]
+    | Annotated[FactorsSection, Tag("<factors>")]
     | Annotated[JointSection, Tag("<merit-order>")]
     | Annotated[StructuralSection, Tag("<structural>")]
     | Annotated[VecmSection, Tag("<vecm>")],

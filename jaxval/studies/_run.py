@@ -22,7 +22,18 @@ from jaxval.data._session import reading
 from jaxval.data._units import currency_of
 
 # Each is a package whose `_study` module has a `CASE` class and a `run(case)`. It is imported only when used.
-STUDIES = ["gas-plant", "wind-investment", "market-value", "utilization", "portfolio", "battery", "ppa", "book"]
+STUDIES = [
+    "gas-plant",
+    "wind-investment",
+    "market-value",
+    "utilization",
+    "portfolio",
+    "battery",
+    "ppa",
+    "storage",
+    "swing",
+    "book",
+]
 
 # From a study's module and one of its cases to a result.
 Task = Callable[[ModuleType, Any], Result]

@@ -108,5 +108,15 @@ class BatteryMethod(Section):
     """The distance between a battery's levels of charge. By default it is chosen to fit its limits."""
 
 
-class Settings(BatteryMethod, PlantMethod, ValuationSection):
+class StockMethod(Section):
+    stock_levels: Annotated[int, Field(ge=3, le=2001)] | None = None
+    """The stocks of a store, or volumes of a swing, at which its policy is fitted. By default chosen from its rates."""
+    rolling_paths: BoundPaths | None = None
+    """The paths on which rolling intrinsic is set against the policy. 0 leaves it out. By default 64, or with no
+    `bound_paths` none."""
+    rolling_days: Annotated[int, Field(ge=1, le=366)] | None = None
+    """The days between two schedules of rolling intrinsic. By default 1, and more beyond a horizon of 400 days."""
+
+
+class Settings(StockMethod, BatteryMethod, PlantMethod, ValuationSection):
     """How the assets are valued: the keys of every kind of asset together."""

@@ -14,6 +14,7 @@ from jaxval.cases._examples import examples
 
 STORED = Path(__file__).parents[1] / "report/format-1"
 SMALL = {"valuation.paths": 256}
+STOCK = SMALL | {"valuation.fit_paths": 256, "valuation.bound_paths": 4, "valuation.rolling_days": 30}
 QUICK = {
     "gas-plant": SMALL | {"valuation.days": 30, "valuation.fit_paths": 1024},
     "wind-investment": SMALL | {"inference.method": "mode", "valuation.decision_years": 3, "valuation.compare": False},
@@ -21,6 +22,8 @@ QUICK = {
     "utilization": SMALL,
     "portfolio": SMALL | {"valuation.fit_paths": 500, "valuation.confidence": 0.9},
     "battery": {},
+    "storage": STOCK,
+    "swing": STOCK,
     "ppa": SMALL | {"valuation.days": 30},
 }
 

@@ -16,6 +16,7 @@ from scipy.special import ndtr
 from jaxval._errors import FitError, InputError, warn
 from jaxval._parameters import Numbers
 from jaxval._precision import to_numpy, to_working, working_in
+from jaxval._programs import compiled
 from jaxval.calibration._arguments import as_names, finite_numbers, require_known
 from jaxval.calibration._likelihood import flatten, unflatten
 from jaxval.calibration._optimise import minimise
@@ -188,7 +189,7 @@ def _model_calls(process: SeasonalFactors, options: _Options) -> Float[Array, " 
     return jnp.where(options.is_daily, (each_day * contracts.shares).sum(axis=1), once)
 
 
-@eqx.filter_jit
+@compiled
 def _loss_and_slope(changes: dict[str, Array], *problem: Any) -> Any:
     return jax.value_and_grad(_loss, has_aux=True)(changes, *problem)
 

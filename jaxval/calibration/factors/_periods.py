@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxval._errors import InputError
 from jaxval._parameters import Numbers
 from jaxval._precision import to_numpy, to_working, working_in
+from jaxval._programs import compiled
 from jaxval.calibration._arguments import require_known
 from jaxval.processes._factors import SeasonalFactors, day_number, mean_decay
 
@@ -110,7 +110,7 @@ def period_volatilities(process: SeasonalFactors, periods: Mapping[str, Mapping[
     return table
 
 
-@eqx.filter_jit
+@compiled
 def _moments(process: SeasonalFactors, contracts: Deliveries) -> tuple[Array, Array, Array]:
     def variances_until(end: Array) -> Array:
         return jnp.diag(log_covariance(process, contracts._replace(expiry=jnp.minimum(contracts.expiry, end))))

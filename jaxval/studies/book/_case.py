@@ -13,6 +13,8 @@ from jaxval.cases._assets import AssetCase
 from jaxval.cases._battery import BatterySection
 from jaxval.cases._contract import ContractSection, ParkSection
 from jaxval.cases._plant import PlantSection
+from jaxval.cases._storage import StorageSection
+from jaxval.cases._swing import SwingSection
 from jaxval.data._load import Step
 from jaxval.data._spec import SeriesSpec
 from jaxval.markets._data import OUTPUT, Sites
@@ -30,6 +32,20 @@ class BatteryEntry(BatterySection):
     """A battery, with the keys of `[battery]`."""
 
     kind: Literal["battery"]
+    """The kind of asset."""
+
+
+class StorageEntry(StorageSection):
+    """A gas store, with the keys of `[storage]`."""
+
+    kind: Literal["storage"]
+    """The kind of asset."""
+
+
+class SwingEntry(SwingSection):
+    """A swing contract, with the keys of `[swing]`."""
+
+    kind: Literal["swing"]
     """The kind of asset."""
 
 
@@ -59,11 +75,13 @@ def _kind(entry: Any) -> str:
 Entry = Annotated[
     Annotated[PlantEntry, Tag("<gas-plant>")]
     | Annotated[BatteryEntry, Tag("<battery>")]
+    | Annotated[StorageEntry, Tag("<storage>")]
+    | Annotated[SwingEntry, Tag("<swing>")]
     | Annotated[ContractEntry, Tag("<ppa>")],
     Discriminator(
         _kind,
         custom_error_type="kind",
-        custom_error_message='Input should have the kind "gas-plant", "battery" or "ppa"',
+        custom_error_message='Input should have the kind "gas-plant", "battery", "storage", "swing" or "ppa"',
     ),
 ]
 

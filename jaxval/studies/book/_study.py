@@ -14,6 +14,7 @@ from jaxval.valuation._chain import Valuation
 from jaxval.valuation._distribution import square_root
 from jaxval.valuation._figures import Figures
 from jaxval.valuation._gammas import Gammas
+from jaxval.valuation.positions._stock_presentation import with_stock_figures
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +36,9 @@ def run(case: BookCase) -> BookResult:
 
 def result_of(valuation: Valuation, names: Sequence[str], money: str, gammas: Gammas | None = None) -> BookResult:
     positions = dict(zip(names, valuation.positions, strict=True))
-    assets = {name: valuation.figures(valued) for name, valued in positions.items()}
+    assets = {
+        name: with_stock_figures(valuation.figures(valued), valuation, valued) for name, valued in positions.items()
+    }
     total, correlations = dataclasses.replace(valuation.figures(), gammas=gammas), None
     if (whole := valuation.total.cash) is not None:
         cash = {name: np.asarray(valued.outcome.cash) for name, valued in positions.items()}

@@ -6,6 +6,8 @@ from jaxval._errors import InputError
 from jaxval.assets.battery._battery import Battery
 from jaxval.assets.contract._contract import Contract
 from jaxval.assets.plant._plant import Plant
+from jaxval.assets.stocks._storage import Storage
+from jaxval.assets.stocks._swing import Swing
 from jaxval.engine._asset import Asset
 from jaxval.engine._asset_checks import check_model
 from jaxval.markets._known import KnownMarket
@@ -17,12 +19,16 @@ from jaxval.valuation.positions._battery import BatteryPosition
 from jaxval.valuation.positions._contract import ContractPosition
 from jaxval.valuation.positions._own import OwnPosition
 from jaxval.valuation.positions._plant import PlantPosition
+from jaxval.valuation.positions._storage import StoragePosition
+from jaxval.valuation.positions._swing import SwingPosition
 
 # With the table that holds each in its own study.
 POSITIONS: dict[type, tuple[type[Position], str]] = {
     Plant: (PlantPosition, "plant"),
     Battery: (BatteryPosition, "battery"),
     Contract: (ContractPosition, "contract"),
+    Storage: (StoragePosition, "storage"),
+    Swing: (SwingPosition, "swing"),
     Asset: (OwnPosition, "asset"),
 }
 

@@ -1,0 +1,1 @@
+"""The three-factor seasonal model as a market."""

@@ -1,0 +1,1 @@
+"""The storage study: what a gas store earns."""

@@ -1,0 +1,1 @@
+"""The swing study: what the right to vary a daily volume is worth."""

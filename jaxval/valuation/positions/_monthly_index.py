@@ -1,0 +1,106 @@
+"""A strike that follows a price's mean over the calendar months before delivery."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from jaxval._parameters import Numbers
+from jaxval._precision import to_numpy, to_working
+from jaxval._programs import run_compiled
+from jaxval.assets.stocks._daily_stock import daily_price
+from jaxval.processes._process import Derived, Process
+from jaxval.valuation._view import Observed, View
+
+# This month's prices so far, over its number of days; then the means of the months before, latest first.
+Means = tuple[Array, ...]
+
+
+class IndexDay(NamedTuple):
+    opens_month: Any
+    share_of_month: Any
+    shares: Any
+
+
+class MonthlyIndex(eqx.Module):
+    opening: tuple[Float[Numbers, ""], ...]
+    days: IndexDay
+    commodity: str = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls, commodity: str, months: int, history: float | None, dates: pd.DatetimeIndex, shares: Any
+    ) -> "MonthlyIndex":
+        share, before = 1 / np.asarray(dates.days_in_month, float), np.asarray(history or 0.0)
+        days = IndexDay(np.asarray((dates.day == 1) & (dates > dates[0])), share, shares)
+        return cls((before * (dates[0].day - 1) * share[0], *[before] * months), days, commodity)
+
+    def advance(self, means: Means, observed: Observed, day: IndexDay) -> tuple[Means, Observed]:
+        """It also observes how much of next month's index is already fixed, which foretells that."""
+        running, *past = (jnp.where(day.opens_month, *pair) for pair in zip((0.0, *means[:-1]), means, strict=True))
+        running += day.share_of_month * daily_price(observed[self.commodity], day.shares)
+        indices = {"index": sum(past) / len(past), "next_index": (running + sum(past[:-1])) / len(past)}
+        return (running, *past), observed | indices
+
+
+class WithIndex(Derived):
+    index: MonthlyIndex
+
+    def init(self, noise: Float[Array, " noise"]) -> Any:
+        return self.process.init(noise), tuple(map(jnp.asarray, self.index.opening))
+
+    def inputs(self, steps: int) -> Any:
+        return self.process.inputs(steps), self.index.days
+
+    def step(self, state: Any, noise: Float[Array, " noise"], inputs: Any) -> tuple[Any, Observed]:
+        inner, observed = self.process.step(state[0], noise, inputs[0])
+        means, observed = self.index.advance(state[1], observed, inputs[1])
+        return (inner, means), observed
+
+    def innovations(self, state: Any, noise: Float[Array, " noise"], inputs: Any) -> Float[Array, " innovation"]:
+        return self.process.innovations(state[0], noise, inputs[0])
+
+
+class IndexedView(eqx.Module):
+    """Stands in for the `View` of `prices`, and adds the index to what that sees."""
+
+    prices: View = eqx.field(static=True)
+    index: MonthlyIndex
+
+    paired = False
+
+    @property
+    def names(self) -> tuple[tuple[str, str], ...]:
+        return self.prices.names
+
+    def pick(self, observed: Observed) -> Observed:
+        """Of whole paths, with the axes (day, ..., path)."""
+
+        def along(path: Observed) -> Observed:
+            opening = tuple(map(jnp.asarray, self.index.opening))
+            return jax.lax.scan(lambda means, day: self.index.advance(means, *day), opening, (path, self.index.days))[1]
+
+        return jax.vmap(along, -1, -1)(self.prices.pick(observed))
+
+    def paths(self, observed: Observed) -> Observed:
+        return to_numpy(run_compiled(_pick, *to_working((self, {name: observed[name] for _, name in self.names}))))
+
+    def process(self, market: Process) -> Process:
+        return WithIndex(self.prices.process(market), self.index)
+
+    def market(self, process: Any) -> Any:
+        return self.prices.market(process.process)
+
+    def days(self, observations: Any) -> Observed:
+        return self.prices.days(observations)
+
+    def states(self, taped: Any) -> Any:
+        return taped[0]
+
+
+def _pick(view: IndexedView, observed: Observed) -> Observed:
+    return view.pick(observed)

@@ -1,0 +1,147 @@
+"""The three-factor store against NumPy with bumps, and a swing contract against QuantLib's finite differences."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import jaxval
+from benchmarks import storage_baseline as baseline
+from benchmarks.harness import Row, require_agreement, timed
+
+Figures = dict[str, tuple[float, float]]
+STORE, PEER = "Three-factor store, 341 days", "NumPy, float32, one thread"
+# NumPy needs this many paths to fit a policy as good as jaxval's, which takes the next shocks out of its regression.
+NUMPY_FIT_PATHS, FIT_PATHS = 8192, 1024
+SWING_DAYS, SWING_LEAST, SWING_MOST = 183, 60, 100
+
+
+def run(scale: float = 1.0) -> list[Row]:
+    return [*store_rows(2 * int(8192 * scale)), swing_row(2 * int(4096 * scale))]
+
+
+def once(work: Callable[[], Any]) -> tuple[float, Any]:
+    """For a peer, which compiles nothing."""
+    start = time.perf_counter()
+    answer = work()
+    return time.perf_counter() - start, answer
+
+
+def store_rows(paths: int) -> list[Row]:
+    """NumPy's time for an error is its fit, plus its paths' time scaled by the square of the errors' ratio."""
+    fitting, _ = once(lambda: baseline.fit(baseline.Store(), baseline.normals(NUMPY_FIT_PATHS, 1)))
+    alone, theirs = once(lambda: baseline.value(paths, NUMPY_FIT_PATHS, greeks=False))
+    ours = timed(lambda: store_in_jaxval(paths, greeks=False), 1)
+    (mean, error), (peer_mean, peer_error) = ours.answer["value"], theirs["value"]
+    require_agreement(STORE, mean, peer_mean, 4 * math.hypot(error, peer_error))
+    equal = fitting + (alone - fitting) * (peer_error / error) ** 2
+    detail = f"± {error:.0f} in {ours.seconds:.2f} s; NumPy ± {peer_error:.0f} in {alone:.1f} s, {fitting:.1f} s to fit"
+    rows = [
+        Row(f"{STORE}: the value, to the same error", PEER, equal / ours.seconds, at_least=8, detail=detail),
+        Row(f"{STORE}: the value, on the same {paths:,} paths", PEER, alone / ours.seconds),
+    ]
+    bumping, theirs = once(lambda: baseline.value(paths, NUMPY_FIT_PATHS, greeks=True))
+    ours = timed(lambda: store_in_jaxval(paths, greeks=True), 1)
+    for key, (peer_mean, peer_error) in theirs.items():
+        mean, error = ours.answer[key]
+        require_agreement(key, mean, peer_mean, 4 * math.hypot(error, peer_error) + 0.05 * abs(peer_mean))
+    errors = np.median([ours.answer[key][1] / theirs[key][1] for key in theirs if key != "value"])
+    detail = f"{ours.seconds:.2f} s against {bumping:.0f} s; median ratio of errors {errors:.2f}"
+    work = f"{STORE}: with {len(theirs) - 1} Greeks, on the same paths"
+    return [*rows, Row(work, f"{PEER}, a bump each", bumping / ours.seconds, at_least=15, detail=detail)]
+
+
+class Quoted(jaxval.Process):
+    """Monthly quotes times a factor model of mean 1."""
+
+    factors: jaxval.SeasonalFactors
+    quotes: Any = jaxval.parameter()
+
+    @property
+    def noise_size(self) -> int:
+        return self.factors.noise_size
+
+    def prepare(self) -> "Quoted":
+        return Quoted(self.factors.prepare(), self.quotes)
+
+    def init(self, noise: Any) -> Any:
+        return self.factors.init(noise)
+
+    def inputs(self, steps: int) -> Any:
+        days = self.factors.inputs(steps)
+        return days._replace(median=(days.median[0] * (np.eye(12, dtype=np.float32)[baseline.MONTH] @ self.quotes),))
+
+    def step(self, state: Any, noise: Any, inputs: Any) -> Any:
+        return self.factors.step(state, noise, inputs)
+
+
+def pick(model: Any) -> dict[str, Any]:
+    named = {key: getattr(model.process.factors, key) for key in baseline.MODEL}
+    named |= {"quotes": model.process.quotes, "capacity": model.asset.constant["capacity_mwh"]}
+    return named | {way: model.asset.ratchets.rises[f"{way}_mwh"] for way in ("inject", "withdraw")}
+
+
+def store_in_jaxval(paths: int, greeks: bool) -> Figures:
+    rows = zip(baseline.STOCKS, baseline.INJECT, baseline.WITHDRAW, strict=True)
+    store = jaxval.Storage(
+        capacity_mwh=7000,
+        initial_mwh=baseline.OPENING,
+        final_mwh=0,
+        injection_cost=baseline.FEE_IN,
+        withdrawal_cost=baseline.FEE_OUT,
+        ratchets=[{"stock_mwh": stock, "inject_mwh": into, "withdraw_mwh": out} for stock, into, out in rows],
+    ).on(baseline.DATES, baseline.RATE)
+    process = Quoted(jaxval.SeasonalFactors(**baseline.MODEL, start=baseline.DATES[0]), baseline.QUOTES)
+    options: dict[str, Any] = {"greeks": pick} if greeks else {"control_variates": True}
+    sampling = jaxval.Sampling(paths, antithetic=greeks)
+    valued = jaxval.value(process, store, len(baseline.DATES), sampling, fit_paths=FIT_PATHS, **options)
+    figures = {"value": valued.value} | valued.greeks
+    if greeks:
+        quotes = figures.pop("quotes")
+        figures |= {f"quote {month}": quotes[month] for month in range(12)}
+        for way in ("inject", "withdraw"):
+            figures[way] = sum(figures[way][row] * rise for row, rise in enumerate(store.ratchets.rises[f"{way}_mwh"]))
+    return {key: (figure.mean, figure.stderr) for key, figure in figures.items()}
+
+
+def swing_row(paths: int) -> Row:
+    """QuantLib gets the coarsest of its grids that is as near its own limit as jaxval's standard error."""
+    ours, exact = timed(lambda: swing_in_jaxval(paths), 1), swing_in_quantlib(400)
+    mean, error = ours.answer
+    require_agreement("Swing", mean, exact, 4 * error + 0.003 * exact)
+    for nodes in (25, 50, 100, 200, 400):
+        seconds, theirs = once(lambda nodes=nodes: swing_in_quantlib(nodes))
+        if abs(theirs - exact) <= error:
+            break
+    detail = (
+        f"{mean:.2f} ± {error:.2f} in {ours.seconds:.2f} s, against {theirs:.2f} in {seconds:.2f} s on {nodes} nodes "
+        f"and {exact:.2f} on 400"
+    )
+    work = f"Swing on one factor: {SWING_LEAST} to {SWING_MOST} of {SWING_DAYS} days"
+    return Row(work, "QuantLib's FdSimpleBSSwingEngine", seconds / ours.seconds, detail=detail)
+
+
+def swing_in_jaxval(paths: int) -> tuple[float, float]:
+    swing = jaxval.Swing(strike=30, max_daily_mwh=1, min_total_mwh=SWING_LEAST, max_total_mwh=SWING_MOST, right="sell")
+    laid, price = swing.on(baseline.DATES[:SWING_DAYS], 0.14), jaxval.GeometricBrownian(30, 0.12, 0.4)
+    sampling = jaxval.Sampling(paths)
+    value = jaxval.value(price, laid, SWING_DAYS, sampling, fit_paths=2 * FIT_PATHS, control_variates=True).value
+    return value.mean, value.stderr
+
+
+def swing_in_quantlib(nodes: int) -> float:
+    import QuantLib as ql
+
+    today, days = ql.Date(1, 1, 2025), ql.Actual365Fixed()
+    ql.Settings.instance().evaluationDate = today
+    process = ql.BlackScholesMertonProcess(
+        ql.QuoteHandle(ql.SimpleQuote(30)),
+        *(ql.YieldTermStructureHandle(ql.FlatForward(today, rate, days)) for rate in (0.02, 0.14)),
+        ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), 0.4, days)),
+    )
+    exercise = ql.SwingExercise([today + day for day in range(1, SWING_DAYS + 1)])
+    option = ql.VanillaSwingOption(ql.VanillaForwardPayoff(ql.Option.Put, 30), exercise, SWING_LEAST, SWING_MOST)
+    option.setPricingEngine(ql.FdSimpleBSSwingEngine(process, SWING_DAYS, nodes))
+    return option.NPV()
