@@ -25,9 +25,8 @@ from jaxval.markets.merit_order._sites import pseudo_observations
 from jaxval.report._plots import draw
 from jaxval.studies._run import run
 from jaxval.studies.market_value._case import MarketValueCase
-from jaxval.studies.market_value._charts import merit_order_chart
+from jaxval.studies.market_value._merit_order import MeritOrderSetup, merit_order_chart, set_up
 from jaxval.studies.market_value._result import MarketValueResult
-from jaxval.studies.market_value._setup import Setup, set_up
 
 STATIONS = ("183", "125", "3639", "3946")
 TURBINE = {
@@ -83,7 +82,7 @@ def comparison(chosen: MarketValueResult, gaussian: MarketValueResult) -> pd.Dat
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
-def curves_figure(setup: Setup) -> Figure:
+def curves_figure(setup: MeritOrderSetup) -> Figure:
     """Figs. 1 and B.10."""
     figure = Figure(figsize=(11, 7), layout="constrained")
     for axes, month in zip(figure.subplots(3, 4).flat, setup.periods, strict=False):
@@ -96,7 +95,7 @@ def curves_figure(setup: Setup) -> Figure:
     return figure
 
 
-def shocks_figure(setup: Setup) -> Figure:
+def shocks_figure(setup: MeritOrderSetup) -> Figure:
     """Fig. 2."""
     table = setup.model.residual
     shocks, variances = filter_series(setup.price.history["residual"].to_numpy(), table.model_dump())
@@ -110,7 +109,7 @@ def shocks_figure(setup: Setup) -> Figure:
     return figure
 
 
-def copulas_figure(setup: Setup, name: str, month: int) -> Figure:
+def copulas_figure(setup: MeritOrderSetup, name: str, month: int) -> Figure:
     """Figs. 3 and 4: a month's hours beside three fitted copulas, as ranks above and as output below."""
     observed, random = setup.history.observed, np.random.default_rng(1)
     output, fleet = (s[s.index.month == month] for s in (observed.output[name], observed.market["wind"]))

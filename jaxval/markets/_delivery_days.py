@@ -22,8 +22,11 @@ def _plausible_start(start: datetime.date) -> datetime.date:
     return start
 
 
+FirstDay = Annotated[Day, AfterValidator(_plausible_start)]
+
+
 class DeliverySection(Section):
-    start: Annotated[Day, AfterValidator(_plausible_start)] | None = None
+    start: FirstDay | None = None
     """The first delivery day. By default the day after the data ends or, with no data, tomorrow. On the merit-order
     model it is the data's first day, and other days borrow the same weekday at the nearest time of year."""
     days: Annotated[int, Field(ge=1, le=MAX_DAYS)] | None = None

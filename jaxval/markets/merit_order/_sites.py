@@ -79,6 +79,19 @@ class SiteFit:
         return (up - down) / (2 * _TAU_STEP)
 
 
+def fleet_of(
+    key: str, output: pd.Series, history: pd.DataFrame, technology: Technology | None
+) -> tuple[Technology, str]:
+    """A site's technology, by default told from its daily shape, and the column of `history` that is its fleet."""
+    if technology is None:
+        nights = _is_night(output.groupby(output.index.hour).mean()).sum()
+        technology = "solar" if nights >= _FEWEST_NIGHT_HOURS else "wind"
+    fleet = next(name for name in (technology, f"{technology}_forecast", "wind") if name in history)
+    if not fleet.startswith(technology):
+        warn(f"{key}: with no data.solar, prices lack their midday dip, so a solar site is overvalued. Add data.solar.")
+    return technology, fleet
+
+
 def fit_site(
     key: str,
     output: pd.Series,
@@ -93,13 +106,7 @@ def fit_site(
     Hours in which `output` is NaN are left out, here and in `site_output`.
     """
     output = output.dropna()
-    if technology is None:
-        technology = (
-            "solar" if _is_night(output.groupby(output.index.hour).mean()).sum() >= _FEWEST_NIGHT_HOURS else "wind"
-        )
-    fleet = next(name for name in (technology, f"{technology}_forecast", "wind") if name in history)
-    if not fleet.startswith(technology):
-        warn(f"{key}: with no data.solar, prices lack their midday dip, so a solar site is overvalued. Add data.solar.")
+    technology, fleet = fleet_of(key, output, history, technology)
     u, v, informative = pseudo_observations(output, history[fleet][output.index], technology)
     copulas, rankings = dict(given or {}), {}
     for month in output.index.month.unique():

@@ -2,16 +2,20 @@
 
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
+from jaxval._limits import MAX_DAYS
 from jaxval._schema import Positive, Section
 from jaxval.cases._case import Case
 from jaxval.cases._power_curve import PowerCurveSection
 from jaxval.data._spec import Day, SeriesSpec
 from jaxval.distributions._copula_families import Family
 from jaxval.markets._data import MarketData
+from jaxval.markets._delivery_days import FirstDay
+from jaxval.markets._kinds import _tag, by_default
 from jaxval.markets.merit_order._sites import MonthlyCopulas, Technology
 from jaxval.markets.merit_order._tables import MeritOrderSection, Penetration
+from jaxval.markets.structural._section import StructuralSection
 from jaxval.valuation._settings import SamplingSection
 
 _MAX_SITES = 200
@@ -118,6 +122,17 @@ class ModelSection(MeritOrderSection):
     """Added to Kendall's tau of every copula, as far as its family allows."""
 
 
+HourlyModel = Annotated[
+    Annotated[ModelSection, Tag("<merit-order>")] | Annotated[StructuralSection, Tag("<structural>")],
+    Discriminator(
+        _tag,
+        custom_error_type="kind",
+        custom_error_message="Input should have the kind 'structural' or 'merit-order'",
+    ),
+    by_default("merit-order"),
+]
+
+
 class ValuationSection(SamplingSection):
     """The paths, which are shared equally among the weather years, and what to report."""
 
@@ -125,6 +140,10 @@ class ValuationSection(SamplingSection):
     """Levels of wind to sweep over, as multiples of the wind in the data."""
     confidence: Annotated[float, Field(ge=0.5, lt=1)] = 0.95
     """The confidence of the value at risk."""
+    start: FirstDay | None = None
+    """On the structural model, the first day valued. By default the days of `[data]` are, at their own price level."""
+    days: Annotated[int, Field(ge=1, le=MAX_DAYS)] | None = None
+    """On the structural model, how many days are valued: by default those of `[data]`, or 365 from a `start`."""
 
 
 class MarketValueCase(Case):
@@ -134,7 +153,27 @@ class MarketValueCase(Case):
     """The sites to compare, by name."""
     weather: WeatherSection | None = None
     """Further weather years. Without them, the only weather is that of `[data]`."""
-    model: ModelSection = Field(default_factory=ModelSection)
+    model: HourlyModel = Field(default_factory=ModelSection)
     valuation: ValuationSection = Field(default_factory=ValuationSection)
 
     shares_markets = True
+
+    @model_validator(mode="after")
+    def _check_model(self) -> Self:
+        if isinstance(self.model, ModelSection):
+            if self.valuation.start or self.valuation.days:
+                raise ValueError(
+                    "valuation.start and valuation.days: the merit-order model values the days of [data]. "
+                    'Remove them, or set model.kind = "structural".'
+                )
+        elif self.weather:
+            raise ValueError(
+                "weather: the structural model draws its weather from all the years of [data], together with their "
+                "prices. Remove this table, and give those years as data."
+            )
+        elif self.model.price_view.given:
+            raise ValueError(
+                "model.price_view: this study meets no quotes or views. Give model.level instead, or value the site "
+                'with study = "ppa".'
+            )
+        return self

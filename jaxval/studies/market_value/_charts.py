@@ -46,7 +46,7 @@ def charts(
             [
                 Histogram(found.samples["revenue"][0, 0]),
                 Marker(sites[first].revenue_floor.mean, f"P{100 * setup.case.valuation.confidence:g}"),
-                Marker(sites[first].observed_revenue, "Observed"),
+                *([Marker(sites[first].observed_revenue, "Observed")] if setup.values_history else []),
             ],
         ),
         "months": Chart(
@@ -63,7 +63,7 @@ def charts(
                 )
             ],
         ),
-        "merit_order": merit_order_chart(setup, months[0]),
+        **setup.charts,
         "dependence": _dependence_chart(setup, first),
     }
     if len(levels) > 1:
@@ -79,17 +79,10 @@ def _monthly_values(site: SiteValue) -> list[float]:
     return [month.market_value.mean if month.market_value else np.nan for month in site.months.values()]
 
 
-def merit_order_chart(setup: Setup, month: str) -> Chart:
-    hours = setup.price.history[setup.periods[month]].sort_values("residual_demand")
-    gigawatts = hours["residual_demand"].to_numpy() / 1000
-    layers = [Line(gigawatts, hours["price"], "Hours", "points"), Line(gigawatts, hours["curve_price"], "Curve")]
-    return Chart(f"The price curve of {month}", "Residual demand (GW)", f"Price ({setup.case.currency}/MWh)", layers)
-
-
 def _dependence_chart(setup: Setup, name: str) -> Chart:
-    fit, observed = setup.sites[name], setup.history.observed
+    (technology, fleet), observed = setup.fleets[name], setup.history.observed
     output = observed.output[name].dropna()
-    u, v, informative = pseudo_observations(output, observed.market[fit.fleet][output.index], fit.technology)
+    u, v, informative = pseudo_observations(output, observed.market[fleet][output.index], technology)
     chosen = np.flatnonzero(informative)[:: -(-informative.sum() // _MOST_POINTS)]
     return Chart(
         f"How {name} moves with the fleet",

@@ -7,12 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxval._estimate import Estimate, sample_quantile
-from jaxval._precision import working_in
-from jaxval.distributions._copula_families import FAMILIES, copula
 from jaxval.engine._expectation import Expectation
-from jaxval.markets.merit_order._sites import SiteFit, shifted_parameter
 from jaxval.studies.market_value._case import ValuationSection
-from jaxval.studies.market_value._result import LevelEarnings, MonthlyCopula, PeriodEarnings
+from jaxval.studies.market_value._result import LevelEarnings, PeriodEarnings
 from jaxval.valuation._distribution import Distribution
 
 
@@ -46,7 +43,7 @@ class Sample:
             market_value=mean["period_market_value"][at] if produces else None,
             market_value_distribution=self._distribution(revenue / output) if produces else None,
             base_price=mean["period_base_price"][period],
-            observed_revenue=float(seen["revenue"]),
+            observed_revenue=float(seen["revenue"]) if len(observed) else None,
             observed_market_value=float(seen["revenue"] / seen["output"]) if seen["output"] > 0 else None,
         )
 
@@ -62,20 +59,3 @@ class Sample:
 
     def _distribution(self, draws: np.ndarray) -> Distribution:
         return Distribution.of(draws, self.valuation.antithetic)
-
-
-def describe_copula(fit: SiteFit, month: str, shift: float) -> MonthlyCopula:
-    table, ranking = fit.copulas[month], fit.rankings.get(month)
-    parameter = shifted_parameter(table, shift)
-    with working_in("float64"):
-        lower, upper = copula(table.family, parameter, table.degrees_of_freedom).tail_dependence()
-    return MonthlyCopula(
-        family=table.family,
-        parameter=parameter,
-        degrees_of_freedom=table.degrees_of_freedom,
-        kendall_tau=FAMILIES[table.family].kendall_tau(parameter),
-        lower_tail=lower,
-        upper_tail=upper,
-        stderr=ranking[0].stderr if ranking else None,
-        aic={tried.family: tried.aic for tried in ranking if tried.converged} if ranking else None,
-    )

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxval._errors import InputError, warn
 from jaxval._limits import MAX_YEARS
+from jaxval._progress import report_progress
 from jaxval.data.times._clock import midnight
 from jaxval.markets._data import load_hourly
 from jaxval.markets._delivery_days import whole_days
@@ -46,13 +47,14 @@ class History:
 
 
 def read_history(case: MarketValueCase) -> History:
+    report_progress("Reading the data")
     zone, data, weather = case.data.timezone, case.data, case.weather
     sites = {name: read_output(site, f"sites.{name}", zone) for name, site in case.sites.items()}
     fleets = _read_fleets(weather, zone) if weather else {}
     needed = list(sites.values())
     if stand_in := fleets["wind"] if fleets and data.wind is None else []:
         data, needed = data.model_copy(update={"wind": 0.0}), needed + stand_in
-    market = _shared_days(load_hourly(data).rename(columns={"power": "price"}), needed, case)
+    market = _shared_days(load_hourly(data, model=case.model.kind).rename(columns={"power": "price"}), needed, case)
     if stand_in:
         market["wind"] = _total(stand_in, market.index)
 

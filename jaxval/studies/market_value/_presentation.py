@@ -21,19 +21,21 @@ from jaxval.valuation._distribution import Distribution
 
 # With more sites than this, each has one line of the summary and the rest is in the tables.
 _FEW_SITES = 3
+_PER = {PENETRATION: "multiple of today's wind", DEPENDENCE: "unit of tau"}
 
 
 def present(
     setup: Setup, found: Expectation, sites: Mapping[str, SiteValue], levels: Sequence[PenetrationLevel]
 ) -> Presentation:
     unit = f"{setup.case.currency}/MWh"
+    greeks = next(iter(sites.values())).greeks
     return Presentation(
         title="Market value",
         headlines=_headlines(setup, found, sites, levels),
         assumptions=_assumptions(setup),
         tables=_tables(sites, levels),
         charts=charts(setup, found, sites, levels),
-        greek_units={PENETRATION: f"{unit} per multiple of today's wind", DEPENDENCE: f"{unit} per unit of tau"},
+        greek_units={key: f"{unit} per {_PER.get(key, 'unit of yearly growth')}" for key in greeks or {}},
         paths=lambda count: _paths(setup, count),
     )
 
@@ -63,25 +65,13 @@ def _headlines(
 
 
 def _assumptions(setup: Setup) -> list[str]:
-    case, dates, years = setup.case, setup.price.days.dates, list(setup.history.weather)
-    weather = (
-        f"The weather is that of {len(years)} equally likely years, {years[0]} to {years[-1]}."
-        if len(years) > 1
-        else f"The only weather is that of {years[0]}, so the distributions leave out the risk of a poor year. "
-        "Add a [weather] table for that."
-    )
+    case = setup.case
     sentences = [
-        f"Demand and price curves are those of {dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}. Revenue is summed over "
-        "that period and not discounted. Fuel prices and the other plants do not change, even with more wind.",
-        weather,
+        *setup.assumptions,
         "Market value is revenue over the output that the site could produce. A site stops at negative prices unless "
         "its `curtail` is false.",
-        "A site is drawn given the fleet's output, independently of the price residual and from hour to hour. "
-        "That tends to overstate its market value and to narrow its distributions.",
         "P90 is the level exceeded on 90% of paths. Value at risk is the shortfall of revenue below its mean.",
     ]
-    if case.model.copula:
-        sentences.append(f"Every copula is forced to be {case.model.copula}.")
     if case.valuation.greeks and len(case.sites) > 1:
         sentences.append("The Greeks shown are of all the sites' output together; the table of sites has each one's.")
     return sentences
@@ -138,7 +128,7 @@ def _tables(sites: Mapping[str, SiteValue], levels: Sequence[PenetrationLevel]) 
 
 def _paths(setup: Setup, count: int) -> pd.DataFrame:
     """The first paths of the valuation, taking the weather years in turn."""
-    days, years = setup.price.days, len(setup.markets)
+    days, years = setup.days, len(setup.markets)
     samplings = by_weather_year(setup.case.valuation.sampling, years)
     tables = []
     for first, (year, sampling) in enumerate(list(zip(setup.markets, samplings, strict=True))[:count]):
@@ -148,7 +138,7 @@ def _paths(setup: Setup, count: int) -> pd.DataFrame:
                 np.asarray, simulate(process, len(days.dates), paths, sampling.seed, antithetic=sampling.antithetic)
             )
         for path, number in enumerate(range(first, count, years)):
-            sites = {f"{name}_mw": output[:, place, :, path][days.real] for place, name in enumerate(setup.sites)}
+            sites = {f"{name}_mw": output[:, place, :, path][days.real] for place, name in enumerate(setup.fleets)}
             row = {"path": number, "weather_year": year, "time": days.hours, "price": price[:, 0, :, path][days.real]}
             tables.append(pd.DataFrame(row | sites))
     return pd.concat(tables).sort_values("path", kind="stable", ignore_index=True) if tables else pd.DataFrame()

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from jaxval._estimate import Estimate
 from jaxval.cases._result import Result
 from jaxval.markets.merit_order._fit import MeritOrderDiagnostics
+from jaxval.markets.structural._evidence import StructuralDiagnostics
+from jaxval.markets.structural._section import StructuralSection
 from jaxval.studies.market_value._case import ModelSection
 from jaxval.studies.market_value._history import FleetCheck
 from jaxval.valuation._distribution import Distribution
@@ -29,7 +31,8 @@ class PeriodEarnings(Earnings):
     """A month or a calendar year."""
 
     base_price: Estimate
-    observed_revenue: float
+    # Absent for a period outside the data.
+    observed_revenue: float | None
     observed_market_value: float | None
 
 
@@ -92,7 +95,7 @@ class PenetrationLevel:
 
 @dataclass(frozen=True, kw_only=True)
 class Diagnostics:
-    price: MeritOrderDiagnostics
+    price: MeritOrderDiagnostics | StructuralDiagnostics
     price_std: Estimate
     observed_price_std: float
     fleet: FleetCheck | None
@@ -102,7 +105,7 @@ class Diagnostics:
 class MarketValueResult(Result):
     """`market_value`, `greeks` and `parameter_risk` are of all the sites' output together; `sites` has each one's."""
 
-    model: ModelSection
+    model: ModelSection | StructuralSection
     market_value: Estimate
     observed_market_value: float
     base_price: Estimate

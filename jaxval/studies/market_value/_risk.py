@@ -1,6 +1,6 @@
 """How far the market values could be off because their models are estimates."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,9 @@ from jaxval.engine._simulate import sample_path
 from jaxval.markets.merit_order._fit import MeritOrderFit, price_parameters
 from jaxval.markets.merit_order._sites import DEPENDENCE, SiteFit
 from jaxval.processes.merit_order._merit_order import MeritOrder
-from jaxval.studies.market_value._simulation import Market
+
+if TYPE_CHECKING:
+    from jaxval.studies.market_value._merit_order import CopulaMarket
 
 # The slopes are needed to a digit or two, and antithetic pairs cancel most of their noise.
 _SLOPE_PATHS = 64
@@ -44,14 +46,14 @@ def _value_of_profile(model: tuple[MeritOrder, Array, Array], noise: Noise) -> d
     return {"value": jnp.append(revenue / output.sum(axis=(0, 1)), revenue.sum() / output.sum())}
 
 
-def copula_risk(found: Expectation, market: Market, fits: list[SiteFit], months: list[str]) -> np.ndarray:
+def copula_risk(found: Expectation, market: "CopulaMarket", fits: list[SiteFit], months: list[str]) -> np.ndarray:
     """The same from the copulas, whose errors are taken to be independent. `months` names their columns."""
     errors = np.array([fit.errors(months) for fit in fits])
     per_tau = np.asarray(market.parameter_per_tau)
     tau_errors = np.divide(errors, per_tau, out=np.zeros_like(errors), where=per_tau > 0)
     # A month's figures depend on its own copula alone, so the one Greek to all of them splits by month.
     to_copula = np.zeros((len(months), np.shape(market.periods)[0]))
-    to_copula[np.asarray(market.sites.month), np.asarray(market.price.month)] = 1
+    to_copula[np.asarray(market.sites.month), np.asarray(market.month)] = 1
     revenue, output = ((to_copula @ found.greeks[f"period_{of}"][DEPENDENCE].mean).T for of in ("revenue", "output"))
     value, total = found.estimates["market_value"].mean[0, :, None], found.estimates["output"].mean
     own = np.linalg.norm((revenue - value * output) * tau_errors, axis=1) / total

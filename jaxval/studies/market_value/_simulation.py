@@ -1,5 +1,6 @@
 """What each path earns, and the paths of all weather years as one sample."""
 
+import abc
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
@@ -8,16 +9,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxval._estimate import Estimate
 from jaxval.engine._expectation import Expectation, expectation
 from jaxval.engine._noise import Noise
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._simulate import fold_path
-from jaxval.markets.merit_order._sites import DEPENDENCE
-from jaxval.processes.merit_order._merit_order import MeritOrder
-from jaxval.processes.merit_order._site_output import PriceAndOutput, SiteOutput
+from jaxval.processes._process import Process
 
 PENETRATION = "model.penetration"
 _KEPT = ("base_price", "revenue", "market_value", "period_revenue", "period_output")
@@ -27,24 +26,25 @@ _CHUNK = 128
 
 
 class Market(eqx.Module):
-    """The market and the sites in one weather year. Level 0 of the figures is `price.penetration`; `sweep` follows."""
+    """The market and the sites in one weather year. Level 0 of the figures is the model's own wind; `sweep` follows."""
 
-    price: MeritOrder
-    sites: SiteOutput
     sweep: Float[ArrayLike, " level"]
+    # Each day's month, and which of its slots are hours.
+    month: Int[ArrayLike, " day"]
+    real: Bool[ArrayLike, "day slot"]
     # Which months make up each period that is reported: first the months themselves, then the years.
     periods: Float[ArrayLike, "period month"]
     # 1 for a site that stops at negative prices, and 0 for one that pays them.
     curtails: Float[ArrayLike, " site"]
-    # The change of each copula's parameter per unit of Kendall's tau, and a zero to differentiate by.
-    parameter_per_tau: Float[ArrayLike, "site month"]
-    tau_change: Float[ArrayLike, ""] = 0.0
 
     @property
-    def process(self) -> PriceAndOutput:
-        price = dataclasses.replace(self.price, penetration=jnp.append(self.price.penetration, self.sweep))
-        parameter = self.sites.parameter + self.tau_change * self.parameter_per_tau
-        return PriceAndOutput(price, dataclasses.replace(self.sites, parameter=parameter))
+    @abc.abstractmethod
+    def process(self) -> Process:
+        """It observes prices with the axes (level, slot), and output with the axes (site, slot)."""
+
+    @abc.abstractmethod
+    def sensitive(self) -> dict[str, Any]:
+        """The leaves that have a Greek, by case key."""
 
 
 def earnings(market: Market, noise: Noise) -> dict[str, Array]:
@@ -58,9 +58,9 @@ def earnings(market: Market, noise: Noise) -> dict[str, Array]:
         sums = weights @ jnp.concatenate([output, real[None]]).T
         return (monthly.at[month].add(sums), square + price[0] @ price[0]), None
 
-    price, levels = market.price, np.size(market.sweep) + 1
-    empty = jnp.zeros((np.shape(price.knots)[0], 3 * levels + 1, np.size(market.curtails) + 1)), jnp.zeros(())
-    (monthly, square), _ = fold_path(market.process, noise, price.days, add_day, empty, (price.month, price.real))
+    (days, _), (_, months), levels = np.shape(market.real), np.shape(market.periods), np.size(market.sweep) + 1
+    empty = jnp.zeros((months, 3 * levels + 1, np.size(market.curtails) + 1)), jnp.zeros(())
+    (monthly, square), _ = fold_path(market.process, noise, days, add_day, empty, (market.month, market.real))
     # Each has the axes (month, level, site), with one last site that always produces 1 MW.
     sales, losses, negative = jnp.split(monthly[:, :-1], 3, axis=1)
     output, hours = monthly[:, -1, :-1], monthly[:, -1, -1]
@@ -99,7 +99,7 @@ def simulate_year(market: Market, sampling: Sampling, greeks: bool, years: int) 
         earnings,
         market,
         sampling,
-        greeks=_sensitive if greeks else False,
+        greeks=type(market).sensitive if greeks else False,
         of=_DIFFERENTIATED,
         mode="forward",
         keep=_KEPT,
@@ -108,10 +108,6 @@ def simulate_year(market: Market, sampling: Sampling, greeks: bool, years: int) 
     # However many the years, together they keep no more paths than one would.
     room = max(2, 2**24 // sum(sample[..., 0].size for sample in found.samples.values()) // years // 2 * 2)
     return dataclasses.replace(found, samples={name: kept[..., :room].copy() for name, kept in found.samples.items()})
-
-
-def _sensitive(market: Market) -> dict[str, Any]:
-    return {PENETRATION: market.price.penetration, DEPENDENCE: market.tau_change}
 
 
 def pooled(years: Sequence[Expectation]) -> Expectation:

@@ -7,13 +7,12 @@ import numpy as np
 from jaxval._errors import warn
 from jaxval._estimate import Estimate
 from jaxval.engine._expectation import Expectation
-from jaxval.markets._parameter_risk import independent
+from jaxval.studies.market_value import _merit_order, _structural
 from jaxval.studies.market_value._case import MarketValueCase
-from jaxval.studies.market_value._figures import Sample, describe_copula
+from jaxval.studies.market_value._figures import Sample
 from jaxval.studies.market_value._presentation import present
 from jaxval.studies.market_value._result import Diagnostics, MarketValueResult, PenetrationLevel, SiteValue
-from jaxval.studies.market_value._risk import copula_risk, price_risk
-from jaxval.studies.market_value._setup import Setup, set_up
+from jaxval.studies.market_value._setup import Setup
 from jaxval.studies.market_value._simulation import by_weather_year, pooled, simulate_year
 from jaxval.valuation._distribution import square_root
 
@@ -24,7 +23,8 @@ _FAR_FROM_OBSERVED = 0.05
 
 
 def run(case: MarketValueCase) -> MarketValueResult:
-    setup, valuation = set_up(case), case.valuation
+    setup = _structural.set_up(case) if case.model.kind == "structural" else _merit_order.set_up(case)
+    valuation = case.valuation
     samplings = by_weather_year(valuation.sampling, len(setup.markets))
     years = {
         name: simulate_year(market, sampling, valuation.greeks, len(samplings))
@@ -32,7 +32,7 @@ def run(case: MarketValueCase) -> MarketValueResult:
     }
     sample = Sample(pooled(list(years.values())), valuation)
     mean, price = sample.found.estimates, setup.history.observed.market["price"]
-    risks = _parameter_risks(setup, sample.found) if valuation.greeks else [None] * (len(case.sites) + 1)
+    risks = setup.parameter_risks(sample.found) if valuation.greeks else [None] * (len(case.sites) + 1)
     sites = {name: _site(setup, sample, years, place, risks[place]) for place, name in enumerate(case.sites)}
     levels = [
         PenetrationLevel(
@@ -59,29 +59,23 @@ def run(case: MarketValueCase) -> MarketValueResult:
         sites=sites,
         penetration=levels,
         diagnostics=Diagnostics(
-            price=setup.price.diagnostics,
+            price=setup.diagnostics,
             price_std=square_root(price_variance),
             observed_price_std=float(price.std(ddof=0)),
             fleet=setup.history.fleet_check,
         ),
-        greeks=sample.found.greeks.get("joint_market_value"),
+        greeks=setup.name_greeks(sample.found.greeks["joint_market_value"]) if valuation.greeks else None,
         parameter_risk=risks[-1],
         presentation=present(setup, sample.found, sites, levels),
     )
 
 
-def _parameter_risks(setup: Setup, found: Expectation) -> list[float | None]:
-    market, output = next(iter(setup.markets.values())), setup.history.observed.output.fillna(0).to_numpy()
-    of_price = price_risk(setup.price, output, np.asarray(market.curtails), setup.case.valuation.sampling)
-    of_copulas = copula_risk(found, market, list(setup.sites.values()), setup.copula_months)
-    return list(map(independent, of_price, of_copulas))
-
-
 def _site(setup: Setup, sample: Sample, years: Mapping[str, Expectation], place: int, risk: float | None) -> SiteValue:
     name = list(setup.sites)[place]
-    fit, capacity, market = setup.sites[name], setup.case.sites[name].capacity, setup.history.observed.market
+    (technology, column), market = setup.fleets[name], setup.history.observed.market
+    capacity = setup.case.sites[name].capacity
     earned, observed, base_price = sample.level(0, place), setup.observed(name), market["price"].mean()
-    output, fleet, total = observed["output"], market[fit.fleet], observed.sum()
+    output, fleet, total = observed["output"], market[column], observed.sum()
     market_value = float(total["revenue"] / total["output"])
     periods = {
         period: sample.period(row, place, observed[hours]) for row, (period, hours) in enumerate(setup.periods.items())
@@ -89,7 +83,7 @@ def _site(setup: Setup, sample: Sample, years: Mapping[str, Expectation], place:
     greeks = sample.found.greeks.get("market_value")
     return SiteValue(
         **vars(earned),
-        technology=fit.technology,
+        technology=technology,
         revenue_per_mw=earned.revenue.scaled(1 / capacity) if capacity else None,
         observed_output_mwh=float(total["output"]),
         observed_revenue=float(total["revenue"]),
@@ -97,11 +91,11 @@ def _site(setup: Setup, sample: Sample, years: Mapping[str, Expectation], place:
         observed_capture_rate=float(market_value / base_price) if base_price > 0 else None,
         observed_curtailed_share=float(total["curtailed"] / total["output"]),
         correlation=float(output.corr(fleet)) if min(output.nunique(), fleet.nunique()) > 1 else None,
-        copulas={m: describe_copula(fit, m, setup.case.model.dependence_shift) for m in setup.copula_months},
+        copulas=setup.copulas(name),
         months={period: figures for period, figures in periods.items() if "-" in period},
         years={period: figures for period, figures in periods.items() if "-" not in period},
         weather_years={year: found.estimates["market_value"][0, place] for year, found in years.items()},
-        greeks={key: slope[0, place] for key, slope in greeks.items()} if greeks else None,
+        greeks=setup.name_greeks({key: slope[0, place] for key, slope in greeks.items()}) if greeks else None,
         parameter_risk=risk,
     )
 
@@ -113,10 +107,15 @@ def _warn_of_doubts(setup: Setup, sites: Mapping[str, SiteValue]) -> None:
         f"{share:.0%} of hours at a penetration of {at:g}" for at, share in shares.items() if share > _MANY_BEYOND
     ]:
         warn(
-            f"Residual demand lies beyond anything in its month's data in {', '.join(many)}. "
-            "The curves are held level there, so the effect of wind on the price is understated."
+            f"Residual demand lies beyond the data that its price curve was fitted on in {', '.join(many)}. "
+            "The curves are held level at their ends, so the effect of wind on the price is understated."
         )
-    if case.weather or case.model.penetration != 1 or case.model.dependence_shift:
+    if (
+        case.weather
+        or case.model.penetration != 1
+        or getattr(case.model, "dependence_shift", 0)
+        or not setup.values_history
+    ):
         return
     for name, site in sites.items():
         if abs(site.market_value.mean - site.observed_market_value) > _FAR_FROM_OBSERVED * abs(

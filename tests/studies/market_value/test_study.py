@@ -13,8 +13,8 @@ from jaxval._schema import validate
 from jaxval.engine._sampling import Sampling
 from jaxval.studies._run import run
 from jaxval.studies.market_value._case import MarketValueCase
+from jaxval.studies.market_value._merit_order import set_up
 from jaxval.studies.market_value._risk import price_risk
-from jaxval.studies.market_value._setup import set_up
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxval._errors.JaxvalWarning")
 CASE = market_case()
