@@ -49,7 +49,9 @@ def find_holidays(dates: pd.DatetimeIndex, demand: Float[np.ndarray, " day"]) ->
     for names, least_count in _namings(dates):
         counted = unexplained & (names != "")
         seen = dips[counted].groupby(names[counted])
-        recurs = (seen.mean() > _LEAST_MEAN_DIP) & (seen.quantile(0.25) > _LEAST_USUAL_DIP)
+        # The less likely kinds must hold every time: a month's fourth Thursday is mostly its last, too.
+        usual_dip = seen.quantile(0.25) if least_count == 1 else seen.min()
+        recurs = (seen.mean() > _LEAST_MEAN_DIP) & (usual_dip > _LEAST_USUAL_DIP)
         rules += list(recurs.index[recurs & (seen.count() >= least_count)])
         unexplained &= ~np.isin(names, rules)
     return Holidays(tuple(map(str, rules)), working, rest)

@@ -36,7 +36,7 @@ def resampled_days(past: pd.DatetimeIndex, dates: pd.DatetimeIndex, holidays: Ho
         _require_season(past, dates, np.maximum(-latest, latest - len(past)))
     years = max(int(np.ceil(len(past) / YEAR - 0.25)), 1)
     # A date that the oldest year lacks borrows from a later one.
-    available = np.maximum((latest + _FARTHEST_DAYS) // YEAR + 1, 1)[:, None]
+    available = np.maximum((latest + 7) // YEAR + 1, 1)[:, None]
     alike = latest[:, None] - np.arange(years) % available * YEAR
     same_weekday = day[:, None] + 7 * np.rint((alike - day[:, None]) / 7).astype(int)
     sources = _mirrored(same_weekday[..., None] + 7 * (np.arange(WEEKS) - WEEKS // 2), len(past)).reshape(len(day), -1)

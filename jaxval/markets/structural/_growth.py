@@ -15,20 +15,19 @@ _HALF_LIFE = 4.0
 _MOST_OUTSIDE = 0.02
 
 
-def with_growth(model: StructuralSection, fit: StructuralFit) -> StructuralSection:
+def with_growth(model: StructuralSection, fit: StructuralFit, dates: pd.DatetimeIndex) -> StructuralSection:
     """The history's trend, fading, for each driver whose growth is not given."""
     given = model.growth.given
     for name in given.keys() - fit.trends.keys():
         if np.any(list(given[name].values()) if isinstance(given[name], dict) else given[name]):
             raise InputError(f"model.growth.{name}: there is no data.{name} to grow. Add that series, or remove this.")
     fitted = {name: trend.rate for name, trend in fit.trends.items() if name not in given}
-    if fitted and len(fit.history.dates) < LEAST_DAYS:
+    if fitted and len(fit.history.dates) < LEAST_DAYS and dates[-1] > fit.history.dates[-1]:
         warn(
-            f"Under {LEAST_DAYS // 30} months of data show no trend, so {' and '.join(fitted)} stay as they were. "
+            f"Under {LEAST_DAYS // 30} months of data show no trend, so none is assumed for {', '.join(fitted)}. "
             "Give model.growth: a growing solar fleet alone widens spreads and lowers its capture rate year by year."
         )
     fading = FadingSection(**dict.fromkeys(fitted, _HALF_LIFE) | model.growth_half_life.given)
-    # A trend is not held to the range that catches a mistyped rate.
     growth = GrowthSection(**{name: float(np.clip(rate, -0.5, 1)) for name, rate in fitted.items()} | given)
     return model.model_copy(update={"growth": growth, "growth_half_life": fading})
 

@@ -61,7 +61,7 @@ class StructuralMarket(Market):
         start = inputs.start or (last + pd.Timedelta(days=1)).date()
         calendar = local_days(pd.DatetimeIndex(history.index), start, inputs.days or 365)
         as_of = _as_of(inputs.model, last, calendar.dates[0])
-        risk = level_risk_of(with_growth(with_fitted(inputs.model, fit), fit), fit, as_of)
+        risk = level_risk_of(with_growth(with_fitted(inputs.model, fit), fit, calendar.dates), fit, as_of)
         process = process_of(risk.model, fit, risk.factors, calendar, as_of)
         warn_of_history(fit, as_of, calendar.dates[0])
         warn_if_beyond_range(calendar.dates, process.growth, fit)

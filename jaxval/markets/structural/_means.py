@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxval._fusion import materialise
+from jaxval._padding import cut, lengthened, spare_days
 from jaxval.engine._forward import over_paths
 from jaxval.engine._noise import Noise
 from jaxval.engine._sampling import Sampling
@@ -27,9 +28,10 @@ class Means(NamedTuple):
 
 
 def means_of(process: Structural, steps: int, sampling: Sampling) -> Means:
-    arguments = (process, steps, np.uint32(sampling.paths))
+    spare = spare_days(steps, process)
+    arguments = (lengthened(process, spare), steps + spare, np.uint32(sampling.paths))
     sums = stream_sums(_sums, arguments, sampling, cpu_chunk=CHUNK, task="Meeting the quotes")
-    means = {name: total / sampling.paths for name, total in sums.items()}
+    means = {name: total / sampling.paths for name, total in cut(sums, spare).items()}
     slopes = {name: means.pop(_SLOPE + name) for name in process.levels}
     return Means(means, slopes)
 

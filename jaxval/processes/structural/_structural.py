@@ -1,6 +1,6 @@
 """Hourly power prices, fuels and the output of sites, from resampled real days."""
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -75,7 +75,7 @@ class Structural(Process):
     drift: Process
     level_risk: Process | None
     days: Days
-    slots: Slots
+    slots: Annotated[Slots, "day"]
     curve: Curve
     pricing: Pricing
     growth: dict[str, Growth]
@@ -89,6 +89,8 @@ class Structural(Process):
     pass_through: Float[Numbers, ""]
     price_floor: Float[Numbers, ""]
     price_cap: Float[Numbers, ""]
+
+    takes_idle_days: ClassVar[bool] = True
 
     @property
     def _parts(self) -> tuple[Process, ...]:

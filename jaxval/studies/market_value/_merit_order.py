@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, Float
 
 from jaxval._charts import Chart, Line
 from jaxval._errors import warn
+from jaxval._memory import once
 from jaxval._precision import working_in
 from jaxval._progress import report_progress
 from jaxval.distributions._copula_families import FAMILIES, copula
@@ -123,7 +124,7 @@ def set_up(case: MarketValueCase) -> MeritOrderSetup:
     for done, (name, site) in enumerate(case.sites.items()):
         report_progress("Fitting copulas", done, len(case.sites))
         output, given = history.observed.output[name], model.copulas.get(name)
-        sites[name] = fit_site(f"sites.{name}", output, price.history, given, model.copula, site.technology)
+        sites[name] = once(fit_site, f"sites.{name}", output, price.history, given, model.copula, site.technology)
     return MeritOrderSetup(
         case=case,
         history=history,

@@ -71,7 +71,7 @@ def run(case: MarketValueCase) -> MarketValueResult:
 
 
 def _site(setup: Setup, sample: Sample, years: Mapping[str, Expectation], place: int, risk: float | None) -> SiteValue:
-    name = list(setup.sites)[place]
+    name = list(setup.fleets)[place]
     (technology, column), market = setup.fleets[name], setup.history.observed.market
     capacity = setup.case.sites[name].capacity
     earned, observed, base_price = sample.level(0, place), setup.observed(name), market["price"].mean()

@@ -93,8 +93,8 @@ def test_months_add_up_and_the_sweep_holds_today(result):
 
 
 def test_the_saved_model_fits_nothing_and_gives_the_same_value(result, rerun, monkeypatch):
-    for fit in ("_site_copulas.fit_copula", "_merit_order.fit_curve", "_merit_order.choose_sarima_garch"):
-        monkeypatch.setattr(f"jaxval.studies.{fit}", None)
+    for fit in ("_sites.fit_copula", "_fit.fit_curve", "_fit.choose_sarima_garch"):
+        monkeypatch.setattr(f"jaxval.markets.merit_order.{fit}", None)
     again = rerun()
     assert again.market_value.mean == pytest.approx(result.market_value.mean, rel=1e-6)
     assert again.model == result.model
