@@ -7,15 +7,33 @@ from contextvars import ContextVar
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the cause and the remedy."""
+    """Input that cannot be used. The message names the cause and the remedy.
+
+    Example:
+        >>> try:
+        ...     jaxval.Sampling(paths=1)
+        ... except jaxval.InputError as error:
+        ...     print(str(error)[:28])
+        paths must be a whole number
+    """
 
 
 class FitError(InputError):
-    """A model that could not be fitted to the data given."""
+    """A model that could not be fitted to the data given. It is an `InputError`.
+
+    Example:
+        >>> issubclass(jaxval.FitError, jaxval.InputError)
+        True
+    """
 
 
 class JaxvalWarning(UserWarning):
-    """A repair or a doubt that the user should know of."""
+    """A repair or a doubt that the user should know of. A `Result` keeps its own under `warnings`.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("error", jaxval.JaxvalWarning)  # doctest: +SKIP
+    """
 
 
 _collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)

@@ -17,7 +17,18 @@ else:
 
 
 def parameter(**options: Any) -> Any:
-    """A real-valued field that takes numbers, lists or arrays, and keeps float64 until a simulation chooses."""
+    """A real-valued field that takes numbers, lists or arrays, and keeps float64 until a simulation chooses.
+
+    Args:
+        **options: Those of `equinox.field`, such as `default`.
+
+    Returns:
+        The field, to assign in the body of a `Process` or an `Asset`.
+
+    Example:
+        >>> class Priced(jaxval.Process):
+        ...     spot: float = jaxval.parameter(default=50)  # has a Greek, though written as a whole number
+    """
     return eqx.field(converter=_as_real, **options)
 
 

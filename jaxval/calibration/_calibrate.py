@@ -73,10 +73,30 @@ def calibrate(
 ) -> Calibration[ProcessT]:
     """Minimise the squared misses of the means of `figures(path)` from `targets`, by their gradients, in float64.
 
-    `parameters` are dotted attribute names, such as "shocks.gamma"; those in `positive` stay above zero. A miss
-    counts in units of its entry in `scales`, by default the typical size of its target. Every trial sees the same
-    random numbers, so the loss is not noisy. Where the targets leave a choice, the parameters move as little as they
-    can; `directions` confines them to that many combinations, those that move the figures most.
+    Every trial sees the same random numbers, so the loss is not noisy. Where the targets leave a choice, the
+    parameters move as little as they can.
+
+    Args:
+        process: Any `Process`, with the parameters to start from.
+        figures: From one path's observations, with a leading axis of steps, to a dict of named figures.
+        targets: What the mean of each figure should be, in its own unit.
+        parameters: Dotted attribute names of those to move, such as "shocks.gamma".
+        steps: How many steps a path has.
+        paths: How many paths.
+        seed: Of those paths.
+        antithetic: Whether they come in mirrored pairs.
+        positive: The parameters that must stay above zero.
+        scales: The unit in which each figure's miss counts, by default the typical size of its target.
+        directions: Confines the move to this many combinations of parameters, those that move the figures most.
+        max_iterations: After which the search is given up.
+
+    Returns:
+        The moved `process`, its `parameters` and `figures`, whether the targets were `met`, and the `iterations`.
+
+    Example:
+        >>> stock = jaxval.GeometricBrownian(spot=50.0, drift=0.0, volatility=0.3)
+        >>> jaxval.calibrate(stock, lambda path: {"forward": path[-1]}, {"forward": 55.0}, ["spot"], steps=5).met
+        True
     """
     if not isinstance(process, Process):
         raise InputError(

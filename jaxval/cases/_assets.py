@@ -129,7 +129,9 @@ class AssetCase(Case):
         # Reading it for the model has said all there is to say of the data.
         with collect_warnings():
             actual = KnownMarket.read(self.data, self.sites, self.step)
-        return Subject(self.model, history, actual, self.build(), self.settings, values_and_capture_rates)
+        return Subject(
+            self.model, history, actual, self.build(), self.settings, values_and_capture_rates, self.forwards
+        )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

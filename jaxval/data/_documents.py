@@ -21,7 +21,17 @@ def as_json(document: dict[str, Any]) -> str:
 
 
 def load_result(path: str | Path) -> dict[str, Any]:
-    """The contents of a saved `result.json`, given the file or its folder. It reads a `model.json` too."""
+    """The contents of a saved `result.json`, as a dict. It reads a `model.json` too.
+
+    Args:
+        path: The file, or the folder that `save` wrote.
+
+    Returns:
+        Its keys in JSON's types, from this or any earlier version of jaxval.
+
+    Example:
+        >>> jaxval.load_result("results")["value"]["mean"]  # doctest: +SKIP
+    """
     path = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
     remedy = "Give a file written by `jaxval run --out`."
     try:

@@ -29,10 +29,23 @@ def read_series(
 ) -> pd.Series:
     """A column of a file, of several files or of a pandas object, on a regular index.
 
-    `quantity` is what the series should come as: "power" (MW), "energy" (MWh a step), "speed" (m/s) or "price".
-    By default the column's unit decides. `step` resamples to "hour" or "day", summing energy and averaging the rest.
-    Gaps are NaN, or with `gaps="error"` refused. `timezone`, `start` and `end` are a case's `data.timezone`, `from`
-    and `to`. `keys` are the other keys of a series, such as `where`, `unit` and `fill`.
+    Args:
+        file: A path, a pattern, a list of either, or a pandas series or frame.
+        column: Its name, with or without its unit. Needed when several columns hold numbers.
+        quantity: What the series should come as: "power" (MW), "energy" (MWh a step), "speed" (m/s) or "price"
+            (per MWh). By default the column's unit decides.
+        step: "hour" or "day" resamples, summing energy and averaging the rest.
+        gaps: "keep" leaves them as NaN, and "error" refuses them.
+        timezone: A case's `data.timezone`: the clock of the result, and of stamps that name none.
+        start: The first day used.
+        end: The last day used, itself included.
+        **keys: The other keys of a series, such as `where`, `unit` and `fill`.
+
+    Returns:
+        A pandas series, indexed by the start of each interval.
+
+    Example:
+        >>> price = jaxval.read_series("prices.csv", "Germany", timezone="Europe/Berlin")  # doctest: +SKIP
     """
     choices = {"quantity": (quantity, [*get_args(Quantity), None]), "step": (step, ["hour", "day", None])}
     for name, (given, allowed) in (choices | {"gaps": (gaps, list(get_args(Gaps)))}).items():

@@ -25,9 +25,19 @@ _DEGREES_OF_FREEDOM = (1.0, 1000.0)
 
 
 def copula(family: Family, parameter: ArrayLike, degrees_of_freedom: ArrayLike | None = None) -> Copula:
-    """A copula of the named family, whose `parameter` is a correlation for the first two and theta for the others.
+    """A copula of two uniform numbers.
 
-    Only "student-t" takes `degrees_of_freedom`, from 1 to 1000.
+    Args:
+        family: "gaussian", "student-t", "clayton", "gumbel" or "frank".
+        parameter: A correlation for the first two, and theta for the others.
+        degrees_of_freedom: For "student-t" alone, from 1 to 1000.
+
+    Returns:
+        An object with `density`, `log_density`, `conditional`, `inverse_conditional`, `draw` and `tail_dependence`.
+
+    Example:
+        >>> round(float(jaxval.copula("clayton", 1.0).tail_dependence()[0]), 3)
+        0.5
     """
     check_copula(family, parameter, degrees_of_freedom)
     if parameter is None:

@@ -16,7 +16,18 @@ from jaxval.distributions._shocks import NormalMixture, Shocks, split_unit_covar
 
 
 class Mnig(Shocks):
-    """Location `mu`, scale `delta`, steepness `chi`, skewness `gamma`, and a `dispersion` matrix."""
+    """Multivariate normal inverse Gaussian shocks, for a `Vecm`. All parameters are in units of a standard shock.
+
+    Args:
+        mu: The location of each price's shock.
+        delta: The scale.
+        dispersion: A positive definite matrix, with a row for each price.
+        chi: The steepness. The larger, the thinner the tails.
+        gamma: The skewness of each price's shock.
+
+    Example:
+        >>> shocks = jaxval.Mnig(mu=[0, 0, 0], delta=1.1, dispersion=np.eye(3), chi=1.1, gamma=[0.1, 0, 0])
+    """
 
     mu: Float[Numbers, " dimension"] = parameter()
     delta: Float[Numbers, ""] = parameter()

@@ -106,7 +106,14 @@ class _Moved(Sampler):
 
 
 class Gaussian(Shocks):
-    """Independent standard normal shocks."""
+    """Independent standard normal shocks, for a `Vecm`.
+
+    Args:
+        size: The number of prices.
+
+    Example:
+        >>> shocks = jaxval.Gaussian(3)
+    """
 
     size: int = eqx.field(static=True, default=3)
 

@@ -22,7 +22,15 @@ _SUPPORT = (-8.0, 45.0)
 
 
 class StudentT(Shocks):
-    """The multivariate t law, scaled to unit covariance. `size` is the number of prices."""
+    """The multivariate t law, scaled to unit covariance, as the shocks of a `Vecm`.
+
+    Args:
+        degrees_of_freedom: Above 2. The fewer, the heavier the tails.
+        size: The number of prices.
+
+    Example:
+        >>> shocks = jaxval.StudentT(degrees_of_freedom=5)
+    """
 
     degrees_of_freedom: Float[Array, ""] = parameter()
     size: int = eqx.field(static=True, default=3)
@@ -47,7 +55,17 @@ class StudentT(Shocks):
 
 
 class SkewedT(Shocks):
-    """mu + W gamma + sqrt(W dispersion) Y, for an inverse gamma W: the generalised hyperbolic skewed t (Eq. 31)."""
+    """mu + W gamma + sqrt(W dispersion) Y, for an inverse gamma W: the generalised hyperbolic skewed t, for a `Vecm`.
+
+    Args:
+        mu: The location of each price's shock, in units of a standard shock.
+        dispersion: A positive definite matrix, with a row for each price.
+        gamma: The skewness of each price's shock.
+        degrees_of_freedom: Of W, above 4.
+
+    Example:
+        >>> shocks = jaxval.SkewedT(mu=[0, 0, 0], dispersion=np.eye(3), gamma=[0.1, 0, 0], degrees_of_freedom=6)
+    """
 
     mu: Float[Array, " dimension"] = parameter()
     dispersion: Float[Array, "dimension dimension"] = parameter()

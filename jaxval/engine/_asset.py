@@ -23,6 +23,12 @@ class MoveTable(eqx.Module):
 
     Build one with `MoveTable.of`.
 
+    Args:
+        source: The state that each move leaves.
+        target: The state that it leads to.
+        terms: Real numbers that describe each move, such as its MWh: an array, or a tuple or dict of them.
+        options: The moves out of each state, which `of` works out.
+
     Example:
         >>> wait_exercise_or_rest = jaxval.MoveTable.of([0, 0, 1], [0, 1, 1], terms=np.array([0.0, 1.0, 0.0]))
     """

@@ -11,7 +11,18 @@ from jaxval.engine._noise import MAX_SEED
 
 @dataclass(frozen=True)
 class Sampling:
-    """The paths of a valuation. `chunk`, the paths that a device holds at once, affects only speed and memory."""
+    """The paths of a valuation.
+
+    Args:
+        paths: How many.
+        seed: From 0 to 2**32 - 1. The same seed gives the same paths, on any number of devices.
+        antithetic: Whether they come in mirrored pairs.
+        precision: "float32" or "float64", of the simulation. Sums over paths are always in float64.
+        chunk: The paths that a device holds at once, which affects only speed and memory.
+
+    Example:
+        >>> sampling = jaxval.Sampling(paths=1_000_000, seed=1)
+    """
 
     paths: int = 100_000
     seed: int = 0

@@ -20,7 +20,20 @@ class Process(eqx.Module):
 
     Real-valued fields are parameters: they can be differentiated, and changing one does not recompile.
     States and observations are arrays or any pytree of them. On a CPU a step is fastest on scalars, with
-    `materialise` (see `_fusion.py`) around each value that is used more than once.
+    `materialise` around each value that is used more than once.
+
+    Example:
+        >>> class Walk(jaxval.Process):
+        ...     volatility: float
+        ...
+        ...     def init(self, noise):
+        ...         return 0 * noise[0]
+        ...
+        ...     def step(self, state, noise, inputs):
+        ...         state = state + self.volatility * noise[0]
+        ...         return state, 50 + state
+        >>> jaxval.simulate(Walk(2.0), steps=30, paths=8).shape
+        (30, 8)
     """
 
     @property

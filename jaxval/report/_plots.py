@@ -58,7 +58,18 @@ class _Dates(ticker.Formatter):
 
 
 def plot(result: "Result", name: str) -> Figure:
-    """One of the result's charts, by its name in `result.presentation.charts`."""
+    """One of the result's charts, to show in a notebook or to save.
+
+    Args:
+        result: From `run`, `backtest`, `value_asset` or `value_book`.
+        name: One of the keys of `result.presentation.charts`.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Example:
+        >>> jaxval.plot(result, "distribution").savefig("value.png")  # doctest: +SKIP
+    """
     charts = result.presentation.charts
     if name not in charts:
         raise InputError(f"This result has no chart {name!r}. {suggest(name, list(charts))}")

@@ -24,6 +24,17 @@ def save(result: Result, folder: str | Path, paths: int = 0) -> list[Path]:
 
     Each table is a CSV file, and a sheet of the Excel workbook `tables.xlsx`.
     An earlier result in the folder is replaced whole or left whole. Other files there are not touched.
+
+    Args:
+        result: From `run`, `backtest`, `value_asset` or `value_book`.
+        folder: Where to write; it is made if need be.
+        paths: How many simulated paths to write as the table `paths`.
+
+    Returns:
+        The files written.
+
+    Example:
+        >>> jaxval.save(result, "results", paths=100)  # doctest: +SKIP
     """
     from jaxval.report._html import report_html
     from jaxval.report._workbook import write_workbook

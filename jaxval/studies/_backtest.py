@@ -29,7 +29,7 @@ def backtest(case: str | Path | Mapping[str, Any], settings: Mapping[str, Any] |
     """Value each past year of a case's data from the years before it, beside what that year really paid.
 
     Args:
-        case: As for `run`, of a study that values assets on a market. Its `[forwards]` and delivery days are not used.
+        case: As for `run`, of a study that values assets on a market. Its own quotes and delivery days are not used.
         settings: Dotted keys to override, such as those of `[backtest]`: `quotes`, `years` and `history_years`.
 
     Returns:

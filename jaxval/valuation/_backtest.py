@@ -53,6 +53,8 @@ class Subject:
     assets: Mapping[str, Any]
     settings: Settings
     measure: Callable[[Valuation], dict[str, Measured]]
+    # The case's own, of which only the way of meeting quotes is used.
+    forwards: FuelForwardsSection | None = None
 
 
 @dataclass(frozen=True)
@@ -137,7 +139,8 @@ def _valuations(subject: Subject, options: BacktestSection, year: int) -> list[d
         means = actual[[name for name in COMMODITIES if name in actual]].groupby(actual.index.month).mean()
         before = before.assign(**{name: _scaled(before[name], means[name]) for name in means})
         months = [f"{year}-{month:02}" for month in means.index]
-        forwards = FuelForwardsSection(**{name: dict(zip(months, means[name], strict=True)) for name in means})
+        quotes: dict[str, Any] = {name: dict(zip(months, means[name], strict=True)) for name in means}
+        forwards = FuelForwardsSection(**quotes, adjustment=subject.forwards.adjustment if subject.forwards else None)
         # The level is known, so its risk has no place in the bands.
         model = model.model_copy(update={"level_risk": False}) if hasattr(model, "level_risk") else model
     start, days = pd.Timestamp(year, 1, 1), 365 + pd.Timestamp(year, 1, 1).is_leap_year

@@ -1,9 +1,14 @@
 """The manual's code runs, its printed output is true, and its links lead somewhere."""
 
+import doctest
+import inspect
 import re
 import runpy
 from pathlib import Path
 
+import jax
+import numpy as np
+import pandas as pd
 import pytest
 
 import jaxval
@@ -46,3 +51,28 @@ def test_the_case_reference_is_current():
 def test_the_api_page_names_everything_public():
     page = (ROOT / "docs/api.md").read_text()
     assert [name for name in jaxval.__all__ if f"`{name}`" not in page] == []
+
+
+def own_arguments(item):
+    """Those of a function or a constructor. Nobody constructs what `run` and `fit_market` return."""
+    if item in (jaxval.Result, jaxval.Market) or (inspect.isclass(item) and issubclass(item, Exception)):
+        return []
+    names = inspect.signature(item.__init__ if inspect.isclass(item) else item).parameters
+    return [name for name in names if name not in ("self", "args", "kwargs") and not name.startswith("_")]
+
+
+@pytest.mark.parametrize("name", jaxval.__all__)
+def test_a_public_name_explains_its_arguments_and_has_an_example(name):
+    item = getattr(jaxval, name)
+    assert ">>>" in item.__doc__
+    assert [word for word in own_arguments(item) if not re.search(rf"\b{word}(, \w+)*:", item.__doc__)] == []
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxval.JaxvalWarning")
+@pytest.mark.parametrize("name", jaxval.__all__)
+def test_the_example_of_a_public_name_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"jaxval": jaxval, "np": np, "pd": pd, "jax": jax, "jnp": jax.numpy}
+    example = doctest.DocTestParser().get_doctest(getattr(jaxval, name).__doc__, names, name, None, 0)
+    assert not doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example).failed

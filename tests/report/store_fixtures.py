@@ -20,6 +20,8 @@ if __name__ == "__main__":
         result = run(examples()[name])
         folder = Path(__file__).with_name(f"format-{FORMAT_VERSION}") / name
         folder.mkdir(parents=True, exist_ok=True)
-        home = json.dumps(f"{examples()[name].parent.resolve()}{os.sep}")[1:-1]
-        (folder / "result.json").write_text(as_json(result_document(result)).replace(home, ""))
+        text, home = as_json(result_document(result)), examples()[name].parent.resolve()
+        for prefix, relative in ((home, ""), (home.parent, "../")):
+            text = text.replace(json.dumps(f"{prefix}{os.sep}")[1:-1], relative)
+        (folder / "result.json").write_text(text)
         (folder / "model.json").write_text(as_json(model_document(result)))

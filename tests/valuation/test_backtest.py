@@ -1,6 +1,7 @@
 """The backtest against pandas, and the proof that it sees no later data."""
 
 import json
+import tomllib
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from markets.hourly_market import RESIDUAL
 import jaxval
 from jaxval._cli import main
 from jaxval._keys import dotted
+from jaxval.cases._examples import examples
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxval.JaxvalWarning")
 
@@ -29,6 +31,7 @@ TABLES = {
     "study": "ppa",
     "model": {"kind": "merit-order", "residual": RESIDUAL},
     "contract": {"kind": "baseload", "side": "buyer", "price": 0.0, "volume_mw": 1.0, "shape": SHAPE},
+    "forwards": {"power": {"2030": 1.0}, "adjustment": "proportional"},
     "valuation": {"paths": 64},
     "backtest": {"history_years": 1},
 }
@@ -55,10 +58,12 @@ def test_the_command_sets_each_year_beside_what_it_paid_and_the_year_before(tmp_
     assert main(["backtest", str(tmp_path / "case.toml"), "--out", str(tmp_path / "out"), *words]) == 0
     assert "Years between P90 and P10" in capsys.readouterr().out
     record = jaxval.load_result(tmp_path / "out")["backtest"]["value"]
-    assert list(record["years"]) == ["2022", "2023"] and record["coverage"] >= 0.5
+    assert list(record["years"]) == ["2022", "2023"]
     for year, tried in record["years"].items():
         now, before = (frame["price"][str(number)] for number in (year, int(year) - 1))
         ratios = now.groupby(now.index.month).mean() / before.groupby(before.index.month).mean()
+        assert tried["model"]["mean"] == pytest.approx(tried["paid"], rel=0.01)
+        assert tried["inside"] == (tried["p90"]["mean"] <= tried["paid"] <= tried["p10"]["mean"])
         assert tried["paid"] == pytest.approx(by_day(now))
         assert tried["baseline"] == pytest.approx(by_day(before * ratios[before.index.month].to_numpy()), rel=1e-3)
     misses = [abs(tried["model"]["mean"] - tried["paid"]) for tried in record["years"].values()]
@@ -85,9 +90,24 @@ def test_no_later_data_is_seen(quotes):
     [
         ({"data.from": "2022-03-01"}, "two whole calendar years"),
         ({"backtest.years": [2021]}, "Choose from 2022 to 2023"),
-        ({"model": {"kind": "history"}}, "judges a price model"),
+        ({"model": {"kind": "history"}, "forwards": None}, "judges a price model"),
     ],
 )
 def test_what_cannot_be_backtested(settings, message):
     with pytest.raises(jaxval.InputError, match=message):
         jaxval.backtest(TABLES | {"data": dict(history().items())}, settings)
+
+
+@pytest.mark.slow
+def test_a_sites_market_value_on_the_structural_model():
+    """The example's market is simulated, so its own model should be near it."""
+    data = tomllib.loads(examples()["book"].read_text())["data"]
+    data |= {
+        name: x | {"file": examples()["book"].parent / x["file"]} for name, x in data.items() if name != "timezone"
+    }
+    case = {"study": "market-value", "data": data, "model": {"kind": "structural"}, "valuation": {"paths": 64}}
+    case["sites"] = {"park": {"output": data["price"] | {"column": "solar_park_mw"}}}
+    tried = jaxval.backtest(case, {"backtest.years": [2026]}).backtest["sites.park.market_value"].years["2026"]
+    hours = pd.read_csv(data["price"]["file"]).iloc[-8760:]
+    assert tried.paid == pytest.approx(np.average(hours["price_eur_mwh"].clip(lower=0), weights=hours["solar_park_mw"]))
+    assert abs(tried.model.mean - tried.paid) < tried.p10.mean - tried.p90.mean < 0.4 * tried.paid

@@ -16,6 +16,7 @@ from jaxval.markets._kinds import _tag, by_default
 from jaxval.markets.merit_order._sites import MonthlyCopulas, Technology
 from jaxval.markets.merit_order._tables import MeritOrderSection, Penetration
 from jaxval.markets.structural._section import StructuralSection
+from jaxval.valuation._backtest import BacktestSection
 from jaxval.valuation._settings import SamplingSection
 
 _MAX_SITES = 200
@@ -155,6 +156,7 @@ class MarketValueCase(Case):
     """Further weather years. Without them, the only weather is that of `[data]`."""
     model: HourlyModel = Field(default_factory=ModelSection)
     valuation: ValuationSection = Field(default_factory=ValuationSection)
+    backtest: BacktestSection | None = None
 
     shares_markets = True
 

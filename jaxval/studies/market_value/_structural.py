@@ -116,7 +116,7 @@ def set_up(case: MarketValueCase) -> StructuralSetup:
     fleets = {
         name: fleet_of(f"sites.{name}", output[name].dropna(), frame, x.technology) for name, x in case.sites.items()
     }
-    filled = {_column(name): _filled(name, output[name], frame[fleet]) for name, (_, fleet) in fleets.items()}
+    filled = {_column(name): filled_output(name, output[name], frame[fleet]) for name, (_, fleet) in fleets.items()}
     start = valuation.start or frame.index[0].date()
     days = valuation.days or (365 if valuation.start else frame.index.normalize().nunique())
     hours = frame.rename(columns={"price": POWER}).assign(**filled)
@@ -136,7 +136,7 @@ def _column(site: str) -> str:
     return f"output.{site}"
 
 
-def _filled(name: str, output: pd.Series, fleet: pd.Series) -> pd.Series:
+def filled_output(name: str, output: pd.Series, fleet: pd.Series) -> pd.Series:
     """Every real day may be drawn, so it needs an output."""
     if not (gaps := int(output.isna().sum())):
         return output

@@ -8,6 +8,7 @@ from jaxval._errors import warn
 from jaxval._estimate import Estimate
 from jaxval.engine._expectation import Expectation
 from jaxval.studies.market_value import _merit_order, _structural
+from jaxval.studies.market_value._backtest import backtest_subject as backtest_subject
 from jaxval.studies.market_value._case import MarketValueCase
 from jaxval.studies.market_value._figures import Sample
 from jaxval.studies.market_value._presentation import present
