@@ -1,6 +1,7 @@
 """One pass over the valuation's paths, which are drawn once for all the assets."""
 
 import dataclasses
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -29,6 +30,9 @@ from jaxval.valuation._view import Observed, Replayed, View
 # A path's Greeks cost several times its value, and need fewer digits.
 _LEAST_GREEK_PATHS, _GREEK_SHARE = 2**15, 8
 _GREEKS = "greeks"
+_MARKET_INPUT = re.compile(
+    r"^(forwards|data)\.|\.(spot|shift|scale|omega|variance|constant|covariance|sigma|\w*volatility)$"
+)
 # Chunks in one call. The tape is allocated once for each call.
 _ROUNDS = 16
 
@@ -117,7 +121,8 @@ def simulate_holdings(
     swept += sampling.antithetic and swept % 2
     detailed = max(KEPT_PATHS, swept if any(holding.selection.names for holding in holdings) else 0)
     # A few more paths are not worth a second program.
-    detailed = sampling.paths if sampling.paths < 1.5 * detailed else detailed
+    taped = any(holding.selection.names or holding.ledger for holding in holdings) or len(holdings) > 1
+    detailed = detailed if taped and sampling.paths >= 1.5 * detailed else sampling.paths
 
     def chunk(taped: bool) -> int:
         paths = _cpu_chunk(days * market.noise_size, greeks=taped)
@@ -130,8 +135,8 @@ def simulate_holdings(
         (market, tuple(holdings), accounts and accounts.with_idle_days(spare), monitor, np.uint32(swept)),
         dataclasses.replace(sampling, paths=detailed),
         keep=[_label(*output, place) for place, holding in enumerate(holdings) for output in holding.kept],
-        cpu_chunk=chunk(taped=True),
-        rounds=_ROUNDS,
+        cpu_chunk=chunk(taped),
+        rounds=_ROUNDS if taped else 1,
         task=task,
         paths_of=lambda label: swept if label.startswith(_GREEKS) else detailed,
     )
@@ -156,6 +161,11 @@ def simulate_holdings(
                 ]
             simulated[place][part].setdefault(group, {})[name] = output
     return simulated
+
+
+def is_market_input(key: str) -> bool:
+    """Whether a market's parameter is a price or a volatility of today, and not a part of its dynamics."""
+    return bool(_MARKET_INPUT.search(key))
 
 
 def _default_greek_paths(market: Process, paths: int) -> int:

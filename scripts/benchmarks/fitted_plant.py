@@ -9,10 +9,12 @@ from jaxval._keys import with_setting
 from jaxval._schema import validate
 from jaxval.cases._examples import examples
 from jaxval.engine._forward import Model
+from jaxval.engine._selection import select
 from jaxval.engine._value import Valuation, value_policy
 from jaxval.studies.gas_plant._study import GasPlantCase
 from jaxval.valuation._chain import fit_policies
 from jaxval.valuation._position import Operation, Position
+from jaxval.valuation._simulation import Holding, Simulated, is_market_input, simulate_holdings
 from jaxval.valuation.positions._kinds import position_of
 
 DAYS = 365
@@ -33,12 +35,24 @@ class FittedPlant:
         prices = self.market.pick_parameters(self.position.view.market(model.process))
         return prices | self.position.pick_parameters(model.asset)
 
+    def market_parameters(self, model: Model) -> dict[str, Any]:
+        """Those of `valuation.greeks = "market"`."""
+        own = self.position.pick_parameters(model.asset)
+        return {key: leaf for key, leaf in self.parameters(model).items() if key in own or is_market_input(key)}
+
+    def simulate(self, sampling: jaxval.Sampling, greeks: Any = False, greek_paths: int | None = None) -> Simulated:
+        """The valuation's own pass, without its monthly totals."""
+        holding = Holding(self.operation.asset, self.operation.policy, self.position.view, select(self.model, greeks))
+        return simulate_holdings(self.market.process, [holding], sampling, "Valuing", greek_paths=greek_paths)[0]
+
     def value(self, sampling: jaxval.Sampling, greeks: Any = False, **options: Any) -> Valuation:
         return value_policy(self.model, self.operation.policy, sampling, greeks=greeks, **options)
 
 
-def fit_example(sampling: jaxval.Sampling, days: int = DAYS) -> FittedPlant:
+def fit_example(sampling: jaxval.Sampling, days: int = DAYS, settings: dict[str, Any] | None = None) -> FittedPlant:
     table = tomllib.loads(examples()["gas-plant"].read_text())
+    for key, setting in (settings or {}).items():
+        table = with_setting(table, key, setting)
     case = validate(GasPlantCase, with_setting(table, "valuation.days", days))
     market = case.market()
     position = position_of(case.plant.build(), "plant", market, case.settings)
