@@ -106,7 +106,9 @@ def run_policy(
     states = jax.tree.map(lambda leaf: jax.lax.empty((policy.steps + 1, *leaf.shape), leaf.dtype), first)
     start = (first, programme.opening(stages, len(noise.path)), _written(states, 0, first))
     (*_, totals, exposures), _ = jax.eval_shape(advance, (*start, None, None), _row(known, 0))
-    (_, _, states, totals, _), tape = jax.lax.scan(advance, (*start, *_zeros((totals, exposures))), known)
+    (_, _, states, totals, _), tape = jax.lax.scan(
+        advance, (*start, *_zeros((totals, exposures))), known, unroll=_unrolled()
+    )
     return totals, tape._replace(state=states)
 
 
@@ -169,6 +171,11 @@ def greeks_of(model: Model, selection: Selection, noise: Noise, tape: Tape) -> d
         return jax.vjp(start_of, parameters)[1](slopes)[0]
 
     return over_paths(pull_parameters)(first_noise, ((*sums, term_slopes, input_slopes), state_slopes))
+
+
+def _unrolled() -> int:
+    """On a GPU each copy of a state between steps is a launch, and steps written side by side need none."""
+    return 1 if jax.default_backend() == "cpu" else 3
 
 
 def _add_by_move(moves: Array, sums: Float[Array, " *move_and_path"], slopes: Float[Array, "*period path"]) -> Array:

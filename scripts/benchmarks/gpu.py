@@ -7,6 +7,7 @@ It needs no GPU, only XLA's CUDA compiler in a folder of its own, which `JAXVAL_
 VERSION is that of JAX. `JAXVAL_GPU_EXAMPLES=gas-plant,ppa` chooses examples; by default all are compiled.
 """
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -25,7 +26,7 @@ import numpy as np
 import jaxval
 from benchmarks.fitted_plant import fit_example
 from benchmarks.harness import Row, in_fresh_process
-from jaxval._compilation_cache import use_cache
+from jaxval._compilation_cache import current_store, use_cache
 from jaxval._precision import to_working, working_in
 from jaxval.cases._examples import examples
 from jaxval.engine import _devices, _stream
@@ -138,6 +139,8 @@ def _cost(work: Work) -> Cost:
 
     devices = tuple(get_topology_desc(platform="cuda", target_config=_H100, topology="1x1x1").devices)
 
+    lengths: list[int] = []
+
     @functools.cache
     def compiled(chunk: int) -> Any:
         run = OnDevices(work.kernel, devices, chunk, 1, work.sampling.antithetic)
@@ -147,7 +150,11 @@ def _cost(work: Work) -> Cost:
             lambda x: jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype), sharding=placed),
             (arrays, np.int32(1), np.zeros(1, np.uint32)),
         )
-        return jax.jit(lambda arrays, *rest: run(arrays, others, *rest)).lower(*shapes).compile()
+        traced = jax.jit(lambda arrays, *rest: run(arrays, others, *rest)).trace(*shapes)
+        lengths.extend(map(int, re.findall(r"\blength=(\d+)", str(traced.jaxpr))))
+        # With no device, a program cannot be loaded from the cache.
+        with store.bypassed() if (store := current_store()) else contextlib.nullcontext():
+            return traced.lower().compile()
 
     def bytes_for(chunk: int) -> int:
         memory = compiled(chunk).memory_analysis()
@@ -162,23 +169,22 @@ def _cost(work: Work) -> Cost:
         mock.patch.object(_devices, "free_bytes", lambda: 0.75 * _MEMORY),
     ):
         chunk = _devices.chunk_size(work.cpu_chunk, work.paths, bytes_for)
-        launches, moved, steps = _counted(compiled(chunk).as_text())
+        launches, moved = _counted(compiled(chunk).as_text(), steps := max(lengths, default=1))
         peak = bytes_for(chunk)
     jax.clear_caches()
     return Cost(launches, moved, peak, chunk, steps)
 
 
-def _counted(module: str) -> tuple[int, float, int]:
-    """Kernels and copies launched, the bytes that they read and write, and the length of the longest loop."""
+def _counted(module: str, horizon: int) -> tuple[int, float]:
+    """Kernels and copies launched, and roughly the bytes that they read and write."""
     bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) \(.*?\{\n(.*?)^\}", module, re.DOTALL | re.MULTILINE))
-    lengths = [1]
 
     def size(shape: str, steps: int) -> float:
         """In a loop, an array with a row for each step is touched one row at a time."""
         total = 0.0
         for kind, sizes in re.findall(r"(\w+)\[([\d,]*)\]", shape):
             axes = [int(axis) for axis in sizes.split(",") if axis]
-            rows = next((axis for axis in axes if steps > 8 and abs(axis - steps) <= 2), 1)
+            rows = next((axis for axis in axes if steps > 8 and min(abs(axis - steps), abs(axis - horizon)) <= 8), 1)
             total += _BYTES.get(kind, 4) * math.prod(axes) / rows
         return total
 
@@ -187,7 +193,7 @@ def _counted(module: str) -> tuple[int, float, int]:
         shapes, total = {own: shape for own, shape, *_ in instructions}, np.zeros(2)
         for _, shape, operation, operands, options in instructions:
             if operation == "while":
-                lengths.append(trips := int((re.findall(r'"known_trip_count":\{"n":"(\d+)"', options) or [1])[0]))
+                trips = int((re.findall(r'"known_trip_count":\{"n":"(\d+)"', options) or [1])[0])
                 total += trips * count(re.findall(r"body=%([\w.-]+)", options)[0], max(steps, trips))
             elif operation in ("call", "conditional"):
                 total += np.max([count(n, steps) for n in re.findall(r"%([\w.-]+)", options) if n in bodies], axis=0)
@@ -197,7 +203,7 @@ def _counted(module: str) -> tuple[int, float, int]:
         return total
 
     launches, moved = count(re.findall(r"^ENTRY %(\S+)", module, re.MULTILINE)[0], 1)
-    return int(launches), moved, max(lengths)
+    return int(launches), moved
 
 
 def _detail(cost: Cost) -> str:
