@@ -1,3 +1,4 @@
+from ._compilation_cache import use_cache as use_cache
 from ._errors import FitError as FitError
 from ._errors import InputError as InputError
 from ._errors import JaxvalWarning as JaxvalWarning

@@ -119,11 +119,13 @@ def _best_move(asset: Asset, table: MoveTable, observation: Any, inputs: Any, st
     """Score every move and mask those of other states: on a CPU that costs less than looking up each path's own."""
     scores = _cash(asset, table.terms, observation, inputs) + take(after, table.target)
     scores = materialise(jnp.where(table.source[:, None] == state, scores, -jnp.inf))
-    best, move = scores[0], jnp.zeros_like(state)
+    best, move = scores[0], jnp.where(scores[0] == -jnp.inf, NO_MOVE, jnp.zeros_like(state))
     for other in range(1, len(scores)):
         better = scores[other] > best
         best, move = jnp.where(better, scores[other], best), jnp.where(better, other, move)
-    return materialise(move), best
+    # The move itself tells of a dead end, since the best score would take a second pass over them all.
+    move = materialise(move)
+    return jnp.maximum(move, 0), jnp.where(move == NO_MOVE, -jnp.inf, 0)
 
 
 def _cash(asset: Asset, terms: Any, observation: Any, inputs: Any) -> Float[Array, "move path"]:

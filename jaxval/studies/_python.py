@@ -136,7 +136,7 @@ def value_plant(
     *,
     rate: float = 0.0,
     start: datetime.date | None = None,
-    greeks: bool = False,
+    greeks: bool | Literal["market"] = False,
     control_variates: bool = False,
     information: Information = "day-ahead",
     basis: Literal["spark", "multivariate", "powers", "laguerre"] = "spark",
@@ -173,7 +173,12 @@ def value_plant(
     """
     if not isinstance(market, Process) and (not isinstance(market, Mapping) or set(market) != set(COMMODITIES)):
         raise InputError('Supply paths as {"power": ..., "gas": ..., "carbon": ...}, each with the axes (day, path).')
-    keys = {"rate": rate, "greeks": bool(greeks), "control_variates": control_variates, "bound_paths": bound_paths}
+    keys = {
+        "rate": rate,
+        "greeks": greeks if isinstance(greeks, str) else bool(greeks),
+        "control_variates": control_variates,
+        "bound_paths": bound_paths,
+    }
     method = {"information": information, "basis": basis, "degree": degree, "fit_paths": fit_paths}
     settings = validate(Settings, vars(sampling or Sampling()) | keys | method)
     own = Market.of(market, start or getattr(market, "start", datetime.date.today()), days)

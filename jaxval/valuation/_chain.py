@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxval._errors import InputError
 from jaxval._estimate import Estimate, linearised
-from jaxval._memory import recall
+from jaxval._memory import recall, remembering
 from jaxval._padding import lengthened, spare_days
 from jaxval._threads import side_by_side
 from jaxval.assets._passive import Forwards, no_decisions
@@ -34,10 +34,12 @@ from jaxval.valuation._best import Best, best_on
 from jaxval.valuation._figures import Figures
 from jaxval.valuation._investment import Appraisal, Costs, Earnings, InvestmentSection, appraise
 from jaxval.valuation._outcome import Outcome, above, added, figures_of
+from jaxval.valuation._picking import picker
 from jaxval.valuation._position import Operation, Position, Training
 from jaxval.valuation._settings import Settings
 from jaxval.valuation._simulation import Accounts, Benchmark, Holding, Simulated, simulate_holdings
 from jaxval.valuation._sizing import BestSize
+from jaxval.valuation._tolerance import to_tolerance
 from jaxval.valuation._variance_split import SPLIT_PATHS
 from jaxval.valuation._view import Observed, View
 from jaxval.valuation.positions._kinds import position_of
@@ -108,6 +110,19 @@ def value_assets(
     market: Market, assets: Mapping[str, Any], settings: Settings, price_key: str = "data.price"
 ) -> Valuation:
     """`assets` are by their tables in the case. On history, `price_key` names the Greek to the price of power."""
+    if settings.tolerance and isinstance(market, SuppliedMarket):
+        raise InputError("valuation.tolerance: no paths can be added to those supplied. Leave it out.")
+    if not settings.tolerance or isinstance(market, KnownMarket):
+        return _value_once(market, assets, settings, price_key)
+
+    def run(paths: int) -> Valuation:
+        return _value_once(market, assets, settings.model_copy(update={"paths": paths}), price_key)
+
+    with remembering():
+        return to_tolerance(run, lambda valuation: valuation.total.value, settings.paths, settings.tolerance)
+
+
+def _value_once(market: Market, assets: Mapping[str, Any], settings: Settings, price_key: str) -> Valuation:
     if market.inputs.forwards and settings.control_variates:
         raise InputError("valuation.control_variates: the forward curve already acts as one. Switch it off.")
     if isinstance(market, KnownMarket):
@@ -126,7 +141,7 @@ def value_assets(
 
     def simulate() -> tuple[list[Simulated], list[Outcome]]:
         holdings = [_holding(*each, market, anchoring) for each in zip(positions, operations, best, strict=True)]
-        details = _accounts(positions[0]), market.monitor
+        details = _accounts(positions[0]), market.monitor, settings.greek_paths
         simulated = simulate_holdings(anchoring.process, holdings, sampling, "Valuing", *details)
         outcomes = [_outcome(*each) for each in zip(positions, simulated, best, strict=True)]
         outcomes = _with_calmer(outcomes, holdings, market.calmer(anchoring), sampling)
@@ -147,7 +162,7 @@ def _accounts(position: Position) -> Accounts:
 
 
 def _on_history(position: Position, market: KnownMarket, price_key: str) -> Valued:
-    best, accounts = best_on(position, market.prices, position.settings.greeks), _accounts(position)
+    best, accounts = best_on(position, market.prices, bool(position.settings.greeks)), _accounts(position)
     daily = {name: days[:, 0] for name, days in ({"cash": best.schedule.cash} | best.schedule.report).items()}
     daily = {"cash_flow": daily["cash"] * accounts.growth} | daily
     years, value = np.vstack([accounts.years, np.ones_like(accounts.growth)]), Estimate(best.value)
@@ -191,7 +206,7 @@ def _holding(position: Position, operation: Operation, best: Best, market: Marke
     model = Model(view.process(anchoring.process), operation.asset)
 
     def pick(numbered: Model) -> dict[str, Any]:
-        prices = anchoring.greeks(view.market(numbered.process), market.pick_parameters if settings.greeks else None)
+        prices = anchoring.greeks(view.market(numbered.process), picker(market, settings.greeks))
         return prices | (position.pick_parameters(numbered.asset) if settings.greeks else {})
 
     exposures = anchoring.unquoted(best.exposures)
@@ -237,11 +252,12 @@ def _hedged(outcomes: list[Outcome], market: Market, anchoring: Anchoring, setti
     sold = [Forwards({name: forward_quantities(curves[name], own[name].mean) for name in curves}) for own in deltas]
 
     def pick(numbered: Model) -> dict[str, Any]:
-        return market.pick_parameters(anchoring.original(view.market(numbered.process)))
+        return picker(market, settings.greeks)(anchoring.original(view.market(numbered.process)))
 
-    selection = select(Model(view.process(anchoring.process), sold[0]), settings.greeks and pick)
+    selection = select(Model(view.process(anchoring.process), sold[0]), pick)
     holdings = [Holding(forwards, no_decisions(anchoring.steps), view, selection) for forwards in sold]
-    simulated = traded = simulate_holdings(anchoring.process, holdings, anchoring.sampling, "Hedging")
+    on = anchoring.sampling, "Hedging", None, None, settings.greek_paths
+    simulated = traded = simulate_holdings(anchoring.process, holdings, *on)
     # A view of later years is in the control variate, but not in the hedge.
     is_traded = {name: np.array([quote.traded for quote in curve.quotes]) for name, curve in curves.items()}
     if not all(marks.all() for marks in is_traded.values()):
@@ -250,7 +266,7 @@ def _hedged(outcomes: list[Outcome], market: Market, anchoring: Anchoring, setti
             for own in deltas
         ]
         holdings = [holding._replace(asset=forwards) for holding, forwards in zip(holdings, sold, strict=True)]
-        traded = simulate_holdings(anchoring.process, holdings, anchoring.sampling, "Hedging")
+        traded = simulate_holdings(anchoring.process, holdings, *on)
 
     def hedged(outcome: Outcome, deltas: dict[str, Estimate], legs: Simulated, traded: Simulated) -> Outcome:
         strikes = sum(deltas[name].mean @ curve.adjustment.quotes for name, curve in curves.items())

@@ -41,6 +41,8 @@ class Figures:
     extrinsic: Estimate
     perfect_foresight: Estimate | None = None
     upper_bound: Estimate | None = None
+    # With `valuation.tolerance`, how many paths it took.
+    paths: int | None = None
     # The sum of all cash before discounting.
     cash_flow: Estimate
     # Of the present value over the paths, unhedged.

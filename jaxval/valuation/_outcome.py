@@ -91,9 +91,13 @@ def figures_of(
             figures["variance_split"] = VarianceSplit.of(outcome.cash, outcome.calmer, settings.antithetic)
         if anchoring and outcome.sold is not None:
             figures["hedge"] = Hedge.of(anchoring, outcome.greeks, outcome.cash, outcome.sold, subject)
+    if settings.tolerance and outcome.cash is not None:
+        figures["paths"] = settings.paths
     if settings.greeks:
         greeks = market.name_greeks(outcome.greeks)
-        figures |= {"vegas": market.vegas(greeks) or None, "parameter_risk": market.parameter_risk(greeks)}
+        # It needs a Greek for every parameter that was estimated.
+        risk = market.parameter_risk(greeks) if settings.greeks is True else None
+        figures |= {"vegas": market.vegas(greeks) or None, "parameter_risk": risk}
         figures["greeks"] = {key: x for key, x in greeks.items() if key not in market.unreported and np.size(x.mean)}
     if position is None:
         return Figures(**figures)

@@ -63,6 +63,14 @@ class ValuationSection(DeliverySection, SamplingSection):
 
     paths: Annotated[int, Field(ge=2, le=MAX_PATHS)] = 2_000
     """How many paths are simulated."""
+    tolerance: Annotated[float, Field(gt=0, lt=1)] | None = None
+    """Raise `paths` until the value's standard error is at most this share of it, such as 0.001 for 0.1%."""
+    greeks: bool | Literal["market"] = False  # type: ignore[assignment]
+    """Whether to find the sensitivities to the inputs. "market" finds only those to quotes, spot prices, volatilities
+    and the asset, which is quicker."""
+    greek_paths: Annotated[int, Field(ge=2, le=MAX_PATHS)] | None = None
+    """How many of the first paths the Greeks are taken on. By default an eighth, but at least 32,768, or with quotes
+    131,072."""
     rate: Rate = 0.0
     """The yearly discount rate, continuously compounded. With `rates`, it is added to them."""
     rates: Annotated[dict[Day, Rate], Field(min_length=1, max_length=1000)] | None = None

@@ -1,7 +1,6 @@
 """One pass over the valuation's paths, which are drawn once for all the assets."""
 
 import dataclasses
-import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -30,9 +29,6 @@ from jaxval.valuation._view import Observed, Replayed, View
 # A path's Greeks cost several times its value, and need fewer digits.
 _LEAST_GREEK_PATHS, _GREEK_SHARE = 2**15, 8
 _GREEKS = "greeks"
-_MARKET_INPUT = re.compile(
-    r"^(forwards|data)\.|\.(spot|shift|scale|omega|variance|constant|covariance|sigma|\w*volatility)$"
-)
 # Chunks in one call. The tape is allocated once for each call.
 _ROUNDS = 16
 
@@ -161,11 +157,6 @@ def simulate_holdings(
                 ]
             simulated[place][part].setdefault(group, {})[name] = output
     return simulated
-
-
-def is_market_input(key: str) -> bool:
-    """Whether a market's parameter is a price or a volatility of today, and not a part of its dynamics."""
-    return bool(_MARKET_INPUT.search(key))
 
 
 def _default_greek_paths(market: Process, paths: int) -> int:

@@ -13,8 +13,9 @@ from jaxval.engine._selection import select
 from jaxval.engine._value import Valuation, value_policy
 from jaxval.studies.gas_plant._study import GasPlantCase
 from jaxval.valuation._chain import fit_policies
+from jaxval.valuation._picking import picker
 from jaxval.valuation._position import Operation, Position
-from jaxval.valuation._simulation import Holding, Simulated, is_market_input, simulate_holdings
+from jaxval.valuation._simulation import Holding, Simulated, simulate_holdings
 from jaxval.valuation.positions._kinds import position_of
 
 DAYS = 365
@@ -37,8 +38,8 @@ class FittedPlant:
 
     def market_parameters(self, model: Model) -> dict[str, Any]:
         """Those of `valuation.greeks = "market"`."""
-        own = self.position.pick_parameters(model.asset)
-        return {key: leaf for key, leaf in self.parameters(model).items() if key in own or is_market_input(key)}
+        prices = picker(self.market, "market")(self.position.view.market(model.process))
+        return prices | self.position.pick_parameters(model.asset)
 
     def simulate(self, sampling: jaxval.Sampling, greeks: Any = False, greek_paths: int | None = None) -> Simulated:
         """The valuation's own pass, without its monthly totals."""

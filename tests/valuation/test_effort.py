@@ -1,0 +1,65 @@
+"""How many paths a value and its Greeks take."""
+
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import jaxval
+from jaxval._errors import collect_warnings
+from jaxval._estimate import Estimate
+from jaxval.valuation import _simulation
+from jaxval.valuation._tolerance import to_tolerance
+
+DAYS = 5
+MARKET = jaxval.Market.of(jaxval.GeometricBrownian(50, 0, 0.6), "2027-01-01", DAYS)
+SPREADS = 0.6 * np.sqrt(np.arange(1, DAYS + 1) / 365)
+# Black's formula at the money, and its delta.
+VALUE, DELTA = 50 * (2 * norm.cdf(SPREADS / 2) - 1).sum(), norm.cdf(SPREADS / 2).sum()
+
+
+class DailyCalls(jaxval.Asset):
+    strike: float
+
+    def moves(self):
+        return jaxval.MoveTable.of([0, 0], [0, 0], np.array([0.0, 1.0]))
+
+    def cash(self, terms, observation, inputs):
+        return terms * (observation - self.strike)
+
+
+def valued(**keys):
+    return jaxval.value_asset(MARKET, DailyCalls(50.0), greeks=True, bound_paths=0, fit_paths=64, **keys)
+
+
+def test_a_tolerance_is_met_with_few_paths_to_spare():
+    result = valued(paths=1000, tolerance=0.005)
+    assert 0.004 < result.value.stderr / result.value.mean <= 0.005
+    assert abs(result.value.mean - VALUE) < 4 * result.value.stderr
+    assert result.value == valued(paths=result.paths).value
+    assert valued(paths=1000, tolerance=0.2).paths == 1000
+
+
+@pytest.mark.parametrize("mean", [0.0, 1e-3])
+def test_a_tolerance_out_of_reach_ends_soon_with_a_warning(mean):
+    tried = []
+
+    def run(paths):
+        tried.append(paths)
+        return Estimate(mean, paths**-0.5)
+
+    with collect_warnings() as warnings:
+        to_tolerance(run, lambda value: value, 1000, 1e-3)
+    assert max(tried) <= 100_000 and "was not met" in warnings[0]
+
+
+@pytest.mark.parametrize("antithetic", [False, True])
+def test_greeks_and_details_on_the_first_paths_leave_the_value_as_it_was(monkeypatch, antithetic):
+    whole, first = valued(paths=30_000, antithetic=antithetic), valued(paths=3000, antithetic=antithetic)
+    monkeypatch.setattr(_simulation, "KEPT_PATHS", 10_000)
+    split = valued(paths=30_000, greek_paths=3000, antithetic=antithetic)
+    assert (split.value.mean, split.value.stderr) == pytest.approx((whole.value.mean, whole.value.stderr), rel=1e-6)
+    delta, wanted = split.greeks["model.spot"], first.greeks["model.spot"]
+    assert (delta.mean, delta.stderr) == pytest.approx((wanted.mean, wanted.stderr), rel=1e-6)
+    assert abs(delta.mean - DELTA) < 4 * delta.stderr
+    assert split.intrinsic.stderr == pytest.approx(whole.intrinsic.stderr, rel=0.1)
