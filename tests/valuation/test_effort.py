@@ -1,6 +1,5 @@
 """How many paths a value and its Greeks take."""
 
-
 import numpy as np
 import pytest
 from scipy.stats import norm
