@@ -60,7 +60,7 @@ def _cells(storage: Storage, laid: Laid, ratchets: LaidRatchets | None, in_force
         return cells
     limits = np.unique([laid[name][in_force] for name in LIMITS])
     amounts = [storage.initial_mwh, storage.final_mwh or 0.0, *limits]
-    return count_cells(storage.capacity_mwh, amounts, _FEWEST_CELLS, cells, cells)
+    return count_cells(storage.capacity_mwh, amounts, _FEWEST_CELLS, min(2 * cells, _MOST_CELLS), cells)
 
 
 def _check_rates(

@@ -91,7 +91,7 @@ def _cells(swing: Swing, least: np.ndarray, most: np.ndarray) -> int:
     free, certain = most - least, swing.taken_mwh + least.sum()
     extent = min(free.sum(), np.inf if swing.max_total_mwh is None else swing.max_total_mwh - certain)
     owed = (swing.min_total_mwh or 0.0) - certain
-    if extent <= 0 or (extent == free.sum() and owed <= 0):
+    if extent <= 0:
         return 2
     otherwise = int(np.clip(20 * np.ceil(2 * extent / np.median(free[free > 0]) / 20), 100, _MOST_CELLS))
     return count_cells(extent, [owed, *np.unique(free)], 2, _MOST_CELLS, otherwise)

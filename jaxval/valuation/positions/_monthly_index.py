@@ -71,13 +71,13 @@ class IndexedView(eqx.Module):
     prices: View = eqx.field(static=True)
     index: MonthlyIndex
 
-    paired = False
+    def __getattr__(self, name: str) -> Any:
+        """Whatever the index does not change is as the view of the prices has it."""
+        if name.startswith("_") or name in ("prices", "index"):
+            raise AttributeError(name)
+        return getattr(self.prices, name)
 
-    @property
-    def names(self) -> tuple[tuple[str, str], ...]:
-        return self.prices.names
-
-    def pick(self, observed: Observed) -> Observed:
+    def by_day(self, observed: Observed) -> Observed:
         """Of whole paths, with the axes (day, ..., path)."""
 
         def along(path: Observed) -> Observed:
@@ -87,7 +87,7 @@ class IndexedView(eqx.Module):
         return jax.vmap(along, -1, -1)(self.prices.pick(observed))
 
     def paths(self, observed: Observed) -> Observed:
-        return to_numpy(run_compiled(_pick, *to_working((self, {name: observed[name] for _, name in self.names}))))
+        return to_numpy(run_compiled(_by_day, *to_working((self, {name: observed[name] for _, name in self.names}))))
 
     def process(self, market: Process) -> Process:
         return WithIndex(self.prices.process(market), self.index)
@@ -95,12 +95,9 @@ class IndexedView(eqx.Module):
     def market(self, process: Any) -> Any:
         return self.prices.market(process.process)
 
-    def days(self, observations: Any) -> Observed:
-        return self.prices.days(observations)
-
     def states(self, taped: Any) -> Any:
         return taped[0]
 
 
-def _pick(view: IndexedView, observed: Observed) -> Observed:
-    return view.pick(observed)
+def _by_day(view: IndexedView, observed: Observed) -> Observed:
+    return view.by_day(observed)

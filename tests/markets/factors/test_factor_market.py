@@ -57,6 +57,7 @@ def test_a_displaced_market_has_negative_prices_and_meets_a_negative_quote():
     assert -50 < paths.min() < 0 < paths.max() and abs(means.mean() + 4) < 3 * means.sem()
 
 
+@pytest.mark.slow
 def test_history_settles_what_is_left_out_and_the_filled_model_needs_no_fit():
     days, names = pd.date_range("2021-04-01", periods=2000), ("power", "gas")
     truth = jaxval.SeasonalFactors(40.0, mean_reversion=[120, 60], spot_volatility=[2.5, 0.9], names=names)
