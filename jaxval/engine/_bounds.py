@@ -80,19 +80,22 @@ def path_gaps(arguments: tuple[Model, Policy, Relaxation, int], noise: Noise) ->
     model, policy, (asset, estimates, states), nested = arguments
     totals, tape = run_policy(model, policy, noise)
     process, programme, (paths,) = model.process.prepare(), programme_of(asset), noise.path.shape
+    stock = programme if isinstance(programme, StockProgramme) else None
     branches = (noise.path * nested + jnp.arange(nested, dtype=jnp.uint32)[:, None]).ravel()
     branch_noise = Noise(noise.key.at[1].set(Stream.NESTED), branches, antithetic=True)
 
     def back_one(bounds: list[Values], known: tuple) -> tuple[list[Values], Any]:
-        observation, stage, position, moves, step, state, process_inputs, fitted = known
-        columns, seen = list(bounds), [observation] * len(bounds)
+        observation, relaxed, stage, position, moves, step, state, process_inputs, fitted = known
+        columns, seen = list(bounds), [relaxed] * len(bounds)
         if nested:
             # One backup serves all: the two bounds, then the estimate on the path itself and on each fresh draw.
             noises, starts = process.draw(branch_noise, step + 1), _side_by_side([state] * nested)
             _, drawn = over_paths(process.step, False, False, True)(starts, noises, process_inputs)
-            seen.append(_side_by_side([observation, drawn]))
-            columns.append(fitted.continuation(asset, seen[-1], programme.inputs_of(stage)))
-        before = programme.back_up(_side_by_side(seen), stage, Backup(_side_by_side(columns))).values
+            drawn = _side_by_side([observation, drawn])
+            columns.append(fitted.continuation(asset, drawn, programme.inputs_of(stage)))
+            seen.append(stock.as_expected(drawn, stage) if stock else drawn)
+        together, after = _side_by_side(seen), _side_by_side(columns)
+        before = stock.relaxed_back_up(together, stage, after) if stock else programme.back_up(together, stage, Backup(after))[0]
         parts = jnp.moveaxis(before.reshape(programme.states, -1, paths), 1, 0)
         earlier, paid = [parts[0]], 0.0
         if nested:
@@ -101,10 +104,10 @@ def path_gaps(arguments: tuple[Model, Policy, Relaxation, int], noise: Noise) ->
             charges = worth[0] - worth[1:].mean(axis=0)
             charges -= charges[0]
             earlier.append(parts[1] - charges)
-        if isinstance(programme, StockProgramme):
+        if stock:
             # Summing each step's regret gives the same gap, without the error of interpolating between levels.
-            here = [_side_by_side([part] * len(bounds)) for part in (observation, position, moves)]
-            regrets = programme.regret(here[0], stage, *here[1:], _side_by_side(bounds))
+            here = [_side_by_side([part] * len(bounds)) for part in (relaxed, position, moves)]
+            regrets = stock.regret(here[0], stage, here[1], here[2], _side_by_side(bounds))
             return [values - values[0] for values in earlier], regrets.reshape(-1, paths)
         if nested:
             paid = jnp.take_along_axis(charges, (position if states is None else take(states, position))[None], 0)[0]
@@ -117,12 +120,13 @@ def path_gaps(arguments: tuple[Model, Policy, Relaxation, int], noise: Noise) ->
 
     names, steps = ("foresight", "dual") if nested else ("foresight",), policy.steps
     stages = programme.stages(steps, blank_observation(tape.observation))
-    starts = jax.tree.map(lambda leaf: leaf[:-1], tape.state)
-    known = (tape.observation, stages, tape.asset_state, tape.moves, jnp.arange(steps), starts, process.inputs(steps))
+    relaxed, slack = stock.in_hindsight(tape.observation, stages, tape.moves) if stock else (tape.observation, 0.0)
+    known = (tape.observation, relaxed, stages, tape.asset_state, tape.moves, jnp.arange(steps))
+    drawing = (jax.tree.map(lambda leaf: leaf[:-1], tape.state), process.inputs(steps), estimates if nested else None)
     nothing = [jnp.zeros((programme.states, paths))] * len(names)
-    bounds, by_step = jax.lax.scan(back_one, nothing, (*known, estimates if nested else None), reverse=True)
-    if isinstance(programme, StockProgramme):
-        return dict(zip(names, by_step.sum(axis=0), strict=True))
+    bounds, by_step = jax.lax.scan(back_one, nothing, (*known, *drawing), reverse=True)
+    if stock:
+        return dict(zip(names, by_step.sum(axis=0) + slack, strict=True))
     earned = (totals["cash"], totals["cash"] - by_step.sum(axis=0))
     return {name: gap(bound[0], cash) for name, bound, cash in zip(names, bounds, earned, strict=False)}
 

@@ -24,7 +24,7 @@ from jaxval.engine._table_programme import TableProgramme
 def check_limits(asset: Asset, observations: Any) -> None:
     """For a stock, over the steps of observations with the axes (step, ..., path)."""
     # The check runs in float64, which cannot be switched on inside a trace.
-    if isinstance(asset, Stock) and _is_outermost():
+    if isinstance(asset, Stock) and not asset._can_always_hold and _is_outermost():
         blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:-1], leaf.dtype), observations)
         check_reachable(asset, len(jax.tree.leaves(observations)[0]), blank)
 

@@ -8,18 +8,24 @@ from jaxtyping import Array
 from jaxval.engine._asset import Asset, MoveTable
 from jaxval.engine._backup import Moves, Programme, figures_of
 from jaxval.engine._stock import Stock
-from jaxval.engine._stock_programme import StockProgramme, stock_figures
+from jaxval.engine._stock_programme import StockProgramme
 from jaxval.engine._table_programme import TableProgramme
 
 
 def programme_of(asset: Asset, foresight: bool = False) -> Programme:
     """`foresight` says that continuation values are exact, and not fitted."""
-    return StockProgramme(asset, foresight) if isinstance(asset, Stock) else TableProgramme(asset, asset.moves())
+    return _of_stock(asset, foresight) if isinstance(asset, Stock) else TableProgramme(asset, asset.moves())
+
+
+def _of_stock(asset: Stock, foresight: bool = False) -> StockProgramme:
+    return asset._programme(foresight) or StockProgramme(asset, foresight)
 
 
 def outcome(asset: Asset, terms: Any, observation: Any, inputs: Any) -> dict[str, Array]:
     """One path's cash and reported quantities over a step, from the terms of the moves made in it."""
-    return (stock_figures if isinstance(asset, Stock) else figures_of)(asset, terms, observation, inputs)
+    if isinstance(asset, Stock):
+        return _of_stock(asset).figures(terms, observation, inputs)
+    return figures_of(asset, terms, observation, inputs)
 
 
 def outcomes(asset: Asset, table: MoveTable | None, moves: Moves, observation: Any, inputs: Any) -> dict[str, Array]:

@@ -103,3 +103,12 @@ class Stock(Asset):
 
     def moves(self) -> None:  # type: ignore[override]
         """A stock has no table of moves."""
+
+    @property
+    def _can_always_hold(self) -> bool:
+        """Whether no later limit can narrow an earlier one, which spares finding out."""
+        return False
+
+    def _programme(self, foresight: bool) -> Any:
+        """A programme of its own, if it has limits that a stock alone cannot express."""
+        return None

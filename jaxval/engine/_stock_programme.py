@@ -88,14 +88,34 @@ class StockProgramme(Programme):
             position, made = jax.lax.scan(advance, position, (periods, self._sweep(periods, Backup(after))[1]))
         return Decision(position, StockMove(*made, jnp.full(position.stock.shape, stage.final)))
 
+    def as_expected(self, observation: Any, stage: StockStage) -> Any:
+        """The observation as `relaxed_back_up` needs it, where the path's past is not known."""
+        return observation
+
+    def in_hindsight(self, observations: Any, stages: StockStage, moves: StockMove) -> tuple[Any, Any]:
+        """Whole paths as `relaxed_back_up` needs them, and what that relaxation adds to each one's bounds."""
+        return observations, 0.0
+
+    def relaxed_back_up(self, observation: Any, stage: StockStage, after: Values) -> Values:
+        """`back_up` for the bounds, which may relax limits that link many steps."""
+        return self.back_up(observation, stage, Backup(after)).values
+
     def regret(self, observation: Any, stage: StockStage, position: Holding, made: StockMove, after: Values) -> Array:
-        """By how much the best moves from `position` beat those `made`, if closing stocks are worth `after`."""
+        """By how much the best moves from `position` beat those `made`."""
+        best = self.decide(observation, stage, position, after).moves
+        return jnp.maximum(self.worth(best, observation, stage, after) - self.worth(made, observation, stage, after), 0)
 
-        def worth(moves: StockMove) -> Array:
-            closing = moves.closing.reshape(-1, after.shape[1])[-1:]
-            return self.outcomes(moves, observation, stage)["cash"] + value_at(after, _last(stage.after), closing)[0]
+    def worth(self, moves: StockMove, observation: Any, stage: StockStage, after: Values) -> Float[Array, " path"]:
+        """A step's cash and the value of the stock that it leaves."""
+        closing = moves.closing.reshape(-1, after.shape[1])[-1:]
+        cash = jax.vmap(self.figures, (-1, -1, None))(moves, observation, stage.inputs)["cash"]
+        return cash + value_at(after, _last(stage.after), closing)[0]
 
-        return jnp.maximum(worth(self.decide(observation, stage, position, after).moves) - worth(made), 0)
+    def figures(self, move: StockMove, observation: Any, inputs: Any) -> dict[str, Array]:
+        """One path's cash and reported quantities over a step."""
+        figures = figures_of(self.asset, Flow(move.stock, move.change), observation, inputs)
+        final = jnp.where(move.final, self.asset.final_value(move.closing.ravel()[-1], observation, inputs), 0.0)
+        return figures | {"cash": figures["cash"] + final}
 
     def terms_of(self, moves: StockMove) -> StockMove:
         return moves
@@ -110,16 +130,16 @@ class StockProgramme(Programme):
         def moved(made: tuple, observation: Any, inputs: Any, before: Levels, after: Levels) -> tuple:
             stock, closing = _following(made[0], before[:2]), _following(made[2], after[:2])
             change = _following(made[1], [jnp.asarray(flow, float) for flow in asset.flows(stock, observation, inputs)])
-            return stock, change, closing, made[3] * _slope_only(asset.retention(inputs) * stock + change - closing)
+            return stock, change, closing, made[3] * slope_only(asset.retention(inputs) * stock + change - closing)
 
         periods = asset.split(observation, stage.inputs)
         if periods is None:
             *made, shortfall = moved(terms[:4], observation, stage.inputs, stage.before, stage.after)
         else:
             *made, shortfall = jax.vmap(moved)(terms[:4], *periods[:2], stage.before, stage.after)
-            idle = terms.marginal_value * _slope_only(made[0] - made[2])
+            idle = terms.marginal_value * slope_only(made[0] - made[2])
             shortfall = jnp.where(periods.active, shortfall, idle).sum()
-        figures = stock_figures(asset, StockMove(*made, *terms[3:]), observation, stage.inputs)
+        figures = self.figures(StockMove(*made, *terms[3:]), observation, stage.inputs)
         return figures | {"cash": figures["cash"] + shortfall}
 
     def _periods(self, observation: Any, stage: StockStage) -> Period:
@@ -149,18 +169,11 @@ class StockProgramme(Programme):
         return materialise(jax.tree.map(lambda values: values + final, after))
 
 
-def stock_figures(asset: Stock, move: StockMove, observation: Any, inputs: Any) -> dict[str, Array]:
-    """One path's cash and reported quantities over a step."""
-    figures = figures_of(asset, Flow(move.stock, move.change), observation, inputs)
-    final = jnp.where(move.final, asset.final_value(move.closing.ravel()[-1], observation, inputs), 0.0)
-    return figures | {"cash": figures["cash"] + final}
-
-
 def _last(levels: Levels) -> Levels:
     return jax.tree.map(lambda leaf: leaf.ravel()[-1], levels)
 
 
-def _slope_only(value: Array) -> Array:
+def slope_only(value: Array) -> Array:
     return value - jax.lax.stop_gradient(value)
 
 

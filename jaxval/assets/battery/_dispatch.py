@@ -1,103 +1,212 @@
-"""A battery that trades a day's known prices, as a table of moves between levels of charge."""
+"""A battery as the engine sees it: a stock that trades a day's known prices, alone or beside a park.
+
+The stock is the share of the day's usable capacity that is charged, so its limits are 0 and 1 whatever the size and
+the age of the battery.
+"""
 
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxval._fusion import Vector
 from jaxval.assets._discounting import Discounting
-from jaxval.assets.battery._battery import Battery
-from jaxval.assets.battery._charge_grid import ChargeGrid
-from jaxval.engine._asset import Asset, MoveTable, Periods
+from jaxval.assets.battery._battery import CYCLE_LIMITS, Battery, or_else
+from jaxval.assets.battery._rationing import DISCHARGED, TOLL, Plan, RationedProgramme
+from jaxval.assets.battery._site import Site
+from jaxval.engine._asset import Periods
+from jaxval.engine._stock import Flow, Stock, StockLimits
+
+# "power" and perhaps "output", each one number or one a slot. The programme may add `TOLL` and `DISCHARGED`.
+Observation = dict[str, Array]
 
 # The parts of a day, in hours, whose mean prices foretell the next day's. The last hours tell most of the night.
 _PARTS_OF_DAY = ((0, 6), (6, 10), (10, 16), (16, 22), (22, 23), (23, 24))
+# Cycling alone never takes the capacity below this share of what it was when new.
+_LAST_CAPACITY = 0.01
 
 
-class Trade(NamedTuple):
-    """MWh at the grid. `resets` marks the move that clears the day's count of discharge."""
+class Calendar(NamedTuple):
+    real: Bool[ArrayLike, "day slot"]
+    # The share of its calendar year that the horizon covers, and whether the day begins that part.
+    year_share: Float[ArrayLike, " day"]
+    new_year: Bool[ArrayLike, " day"]
+    # The park's output in MW, where it is certain beforehand, as on history.
+    sure_output: Float[ArrayLike, "day slot"] | None = None
 
-    bought: Any
-    sold: Any
-    resets: Any
 
-
-class Period(NamedTuple):
+class Day(NamedTuple):
     discount: Array
-    midnight: Array
+    # In MWh, before the wear of cycling.
+    capacity: Array
+    # The MWh that may be discharged in the day, its year and the horizon, where that is limited.
+    allowances: tuple[Array | None, ...]
+    calendar: Calendar
+    plan: Plan | None
 
 
-class BatteryDispatch(Asset):
-    """A step is a day, whose prices lie in the slots that `real` marks. It never charges and discharges at once.
+class Slot(NamedTuple):
+    discount: Array
+    capacity: Array
+    sure_output: Array | None
 
-    A state is a level of charge and, under a daily limit, the steps discharged so far that day. One more period,
-    at midnight, clears that count.
-    """
+
+class BatteryDispatch(Stock):
+    """A step is a day, whose periods lie in the slots that the calendar marks as real."""
 
     battery: Battery
-    table: MoveTable
-    real: Bool[ArrayLike, "day slot"]
+    calendar: Calendar
     discounting: Discounting
-    counts_cycles: bool = eqx.field(static=True)
+    period_hours: float = eqx.field(static=True)
+    levels: int = eqx.field(static=True)
+    # Whether to spend the effort that a single path of known prices can afford.
+    precise: bool = eqx.field(static=True, default=False)
+    plan: Plan | None = None
 
-    @classmethod
-    def on(cls, battery: Battery, grid: ChargeGrid, real: np.ndarray, discounting: Discounting) -> "BatteryDispatch":
-        counts = bool(np.isfinite(grid.steps.daily))
-        return cls(battery, _moves(grid, float(battery.round_trip_efficiency), counts), real, discounting, counts)
+    @property
+    def site(self) -> Site:
+        return self.battery.site or Site(output=None)
 
-    def moves(self) -> MoveTable:
-        return self.table
+    @property
+    def _can_always_hold(self) -> bool:
+        return self.battery.final_charge is None
 
-    def inputs(self, steps: int) -> tuple[Array, Array]:
-        return self.discounting.factors(), jnp.asarray(self.real)
+    def _programme(self, foresight: bool) -> RationedProgramme:
+        return RationedProgramme(self, foresight and self.precise)
 
-    def split(self, observation: Float[Array, " *slot"], inputs: tuple[Array, Array]) -> Periods:
-        discount, active = inputs
-        prices, slots = jnp.broadcast_to(observation, active.shape), len(active)
-        if self.counts_cycles:
-            prices, active = jnp.append(prices, 0.0), jnp.append(active, True)
-        return Periods(prices, Period(jnp.full(len(active), discount), jnp.arange(len(active)) == slots), active)
+    def limits(self, steps: int) -> StockLimits:
+        battery = self.battery
 
-    def allowed(self, terms: Trade, observation: Array, inputs: Period) -> Any:
-        return terms.resets == inputs.midnight if self.counts_cycles else True
+        def share(charge: Any) -> Any:
+            return 0.0 if charge is None else (charge - battery.min_charge) / (battery.max_charge - battery.min_charge)
 
-    def cash(self, terms: Trade, observation: Array, inputs: Period) -> Array:
-        return inputs.discount * ((terms.sold - terms.bought) * observation - self.battery.cycle_cost * terms.sold)
+        return StockLimits(share(battery.initial_charge), 0.0, 1.0, final_low=share(battery.final_charge))
 
-    def report(self, terms: Trade, observation: Array, inputs: Period) -> dict[str, Array]:
-        return {"charged_mwh": terms.bought, "discharged_mwh": terms.sold}
+    def inputs(self, steps: int) -> Day:
+        battery, calendar = self.battery, jax.tree.map(jnp.asarray, self.calendar)
+        capacity = battery.energy_mwh * (1 - or_else(battery.ageing_per_year, 0.0) * jnp.arange(steps) / 365)
+        shares = (jnp.ones(steps), calendar.year_share, jnp.ones(steps))
+        cycles = (getattr(battery, name) for name in CYCLE_LIMITS)
+        allowances = (None if n is None else n * battery.energy_mwh * x for n, x in zip(cycles, shares, strict=True))
+        plan = jax.tree.map(jnp.asarray, self.plan)
+        return Day(self.discounting.factors(), capacity, tuple(allowances), calendar, plan)
 
-    def features(self, observation: Float[Array, " slot"], inputs: Any) -> Vector:
-        if not observation.ndim:
-            return [observation]
-        each_hour = max(len(observation) // 24, 1)
-        return [observation[first * each_hour : after * each_hour].mean() for first, after in _PARTS_OF_DAY]
+    def split(self, observation: Observation, inputs: Day) -> Periods:
+        active = inputs.calendar.real
+        seen = {name: jnp.broadcast_to(series, active.shape) for name, series in observation.items()}
+        discount, capacity = (jnp.broadcast_to(number, active.shape) for number in inputs[:2])
+        return Periods(seen, Slot(discount, capacity, inputs.calendar.sure_output), active)
 
-    def trades(self, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The MWh bought and sold in each real period, from one path's moves with the axes (day, period)."""
-        made = moves[:, : np.shape(self.real)[1]][np.asarray(self.real)]
-        return self.table.terms.bought[made], self.table.terms.sold[made]
+    def capacity(self, observation: Observation, inputs: Day | Slot) -> Array:
+        """The MWh that a full battery delivers today."""
+        battery, capacity = self.battery, inputs.capacity
+        if battery.ageing_per_cycle is not None and DISCHARGED in observation:
+            worn = capacity - battery.ageing_per_cycle * observation[DISCHARGED]
+            capacity = jnp.maximum(worn, jnp.minimum(capacity, _LAST_CAPACITY * battery.energy_mwh))
+        return capacity * or_else(battery.availability, 1.0)
+
+    def usable(self, observation: Observation, inputs: Day | Slot) -> Array:
+        """The MWh in a stock of 1."""
+        return self.capacity(observation, inputs) * (self.battery.max_charge - self.battery.min_charge)
+
+    def retention(self, inputs: Slot) -> ArrayLike:
+        return (1 - or_else(self.battery.self_discharge, 0.0)) ** (self.period_hours / 24)
+
+    def rates(self, stock: Array, inputs: Slot) -> tuple[Array, Array]:
+        return self._changes(self._draws(or_else(inputs.sure_output, 0.0)), {}, inputs)  # type: ignore[return-value]
+
+    def flows(self, stock: Array, observation: Observation, inputs: Slot) -> Vector:
+        """Cash bends where the battery turns round, where the connection fills, and where the meter turns round."""
+        site, output = self.site, observation.get("output", 0.0)
+        least, most = self._draws(output)
+        bends: list[Any] = []
+        if self.battery.has_park:
+            if site.export_mw is not None or site.import_mw is not None:
+                full = output - or_else(site.export_mw, np.inf), or_else(site.import_mw, np.inf)
+                bends.append(jnp.where(observation["power"] > or_else(self.battery.export_fee, 0.0), *full))
+            if self.battery.import_fee is not None or self.battery.export_fee is not None:
+                bends.append(output)
+        inner: list[Any] = [0.0]
+        for bend in bends:
+            inner = _inserted(inner, jnp.where(bend <= least, least, jnp.where(bend >= most, most, bend)))
+        return self._changes([least, *inner, most], observation, inputs)
+
+    def cash(self, terms: Flow, observation: Observation, inputs: Slot) -> Array:
+        charged, discharged = self._traded(terms, observation, inputs)
+        earned = self._revenue(self._exported(charged - discharged, observation), observation)
+        cash = inputs.discount * (earned - self.battery.cycle_cost * discharged)
+        return cash - observation[TOLL] * discharged if TOLL in observation else cash
+
+    def report(self, terms: Flow, observation: Observation, inputs: Slot) -> dict[str, Array]:
+        charged, discharged = self._traded(terms, observation, inputs)
+        figures = {"charged_mwh": charged, "discharged_mwh": discharged}
+        if not self.battery.has_park:
+            return figures
+        output, exported = observation["output"] * self.period_hours, self._exported(charged - discharged, observation)
+        return figures | {
+            "output_mwh": output,
+            "exported_mwh": jnp.maximum(exported, 0),
+            "imported_mwh": jnp.maximum(-exported, 0),
+            "curtailed_mwh": jnp.maximum(output - charged + discharged - exported, 0),
+            "park_alone": inputs.discount * self._revenue(self._exported(0.0, observation), observation),
+        }
+
+    def final_value(self, stock: Array, observation: Observation, inputs: Day) -> ArrayLike:
+        if self.battery.final_value is None:
+            return 0.0
+        return inputs.discount * self.battery.final_value * self.usable(observation, inputs) * stock
+
+    def features(self, observation: Observation, inputs: Day) -> Vector:
+        prices, output = observation["power"], [observation["output"].mean()] if self.battery.has_park else []
+        if not prices.ndim:
+            return [prices, *output]
+        each_hour = max(len(prices) // 24, 1)
+        parts = [prices[first * each_hour : after * each_hour] for first, after in _PARTS_OF_DAY]
+        return [part.mean() for part in parts if len(part)] + output
+
+    def _draws(self, output: Any) -> tuple[Array, Array]:
+        """The least and the most MW that the battery can draw."""
+        battery, site, in_service = self.battery, self.site, or_else(self.battery.availability, 1.0)
+        out, into = battery.power_mw * in_service, or_else(battery.charge_mw, battery.power_mw) * in_service
+        out = out if site.export_mw is None else jnp.minimum(out, site.export_mw)
+        return -out, into if site.import_mw is None else jnp.minimum(into, site.import_mw + output)
+
+    def _changes(self, draws: Vector, observation: Observation, inputs: Slot) -> list[Array]:
+        per_mw, efficiency = self.period_hours / self.usable(observation, inputs), self.battery.round_trip_efficiency
+        return [draw * per_mw * jnp.where(draw > 0, efficiency, 1) for draw in draws]
+
+    def _traded(self, terms: Flow, observation: Observation, inputs: Slot) -> tuple[Array, Array]:
+        """The MWh charged and discharged, at the battery's terminals."""
+        usable = self.usable(observation, inputs)
+        charged = jnp.maximum(terms.change, 0) * (usable / self.battery.round_trip_efficiency)
+        return charged, jnp.maximum(-terms.change, 0) * usable
+
+    def _exported(self, drawn: Any, observation: Observation) -> Array:
+        """The MWh that cross the meter while the battery draws `drawn`. The park makes no more than pays."""
+        if not self.battery.has_park:
+            return -drawn
+        battery, site, price, hours = self.battery, self.site, observation["power"], self.period_hours
+        least, most = -drawn, observation["output"] * hours - drawn
+        least = least if site.import_mw is None else jnp.maximum(least, -site.import_mw * hours)
+        most = most if site.export_mw is None else jnp.minimum(most, site.export_mw * hours)
+        if battery.import_fee is None and battery.export_fee is None:
+            return jnp.where(price > 0, most, least)
+        between = jnp.where(price < -or_else(battery.import_fee, 0.0), least, jnp.clip(0.0, least, most))
+        return jnp.where(price > or_else(battery.export_fee, 0.0), most, between)
+
+    def _revenue(self, exported: Array, observation: Observation) -> Array:
+        revenue = observation["power"] * exported
+        for fee, direction in ((self.battery.export_fee, 1), (self.battery.import_fee, -1)):
+            revenue -= 0 if fee is None else fee * jnp.maximum(direction * exported, 0)
+        return revenue
 
 
-def _moves(grid: ChargeGrid, efficiency: float, counts: bool) -> MoveTable:
-    charge, discharge, below, above = map(int, grid.steps[:4])
-    tallies = int(grid.steps.daily) + 1 if counts else 1
-    # Smaller trades come first, so that a tie is settled by doing less.
-    changes = np.array(sorted(range(-discharge, charge + 1), key=abs))
-    axes = np.meshgrid(np.arange(-below, above + 1), np.arange(tallies), changes, indexing="ij")
-    level, tally, change = (axis.ravel() for axis in axes)
-    new_tally = tally + counts * np.maximum(-change, 0)
-    fits = (-below <= level + change) & (level + change <= above) & (new_tally < tallies)
-
-    def state(level: np.ndarray, tally: Any) -> np.ndarray:
-        return level % grid.levels * tallies + tally
-
-    resting = counts & (change == 0)
-    source = np.concatenate([state(level, tally)[fits], state(level, tally)[resting]])
-    target = np.concatenate([state(level + change, new_tally)[fits], state(level, 0)[resting]])
-    stored = np.concatenate([change[fits], change[resting]]) * grid.step_mwh
-    terms = Trade(np.maximum(stored, 0) / efficiency, np.maximum(-stored, 0), np.arange(len(stored)) >= fits.sum())
-    return MoveTable.of(source, target, terms)
+def _inserted(rising: list[Any], new: Array) -> list[Array]:
+    merged = []
+    for old in rising:
+        merged.append(jnp.where(old <= new, old, new))
+        new = jnp.where(old <= new, new, old)
+    return [*merged, new]

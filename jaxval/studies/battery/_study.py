@@ -1,14 +1,16 @@
 """The battery study: what storage earns on known or simulated prices."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Annotated, Any
 
 from pydantic import Field
 
-from jaxval.cases._assets import AssetCase, AssetResult, of_market, sole_figures
-from jaxval.cases._battery import BatterySection
+from jaxval.cases._assets import AssetCase, AssetResult, SiteData, of_market, sole_figures
+from jaxval.cases._battery import BatterySection, SiteSection
+from jaxval.markets._data import OUTPUT
 from jaxval.studies.battery._presentation import present_battery
-from jaxval.valuation._chain import Valuation
+from jaxval.valuation._chain import Valuation, value_assets
 from jaxval.valuation._gammas import Gammas
 from jaxval.valuation._settings import BatteryMethod, ValuationSection
 from jaxval.valuation.positions._battery import BatteryFigures
@@ -22,13 +24,15 @@ class BatteryValuationSection(BatteryMethod, ValuationSection):
 
 
 class BatteryCase(AssetCase):
-    """A battery on known or simulated day-ahead prices. History keeps its own step, such as quarter-hours."""
+    """A battery, alone or beside a park, on known or simulated day-ahead prices. History keeps its own step."""
 
+    data: SiteData | None = None
     battery: BatterySection
+    site: SiteSection | None = None
     valuation: BatteryValuationSection = Field(default_factory=BatteryValuationSection)
 
     def build(self) -> dict[str, Any]:
-        return {"battery": self.battery.build()}
+        return {"battery": self.battery.build(self.site, OUTPUT if self.sites else None)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,9 +49,12 @@ def run(case: BatteryCase) -> BatteryResult:
 
 
 def result_of(valuation: Valuation, money: str, gammas: Gammas | None = None) -> BatteryResult:
-    figures, history = sole_figures(valuation, gammas), valuation.market.inputs.history
-    if valuation.anchoring and history is not None and history.index.tz is not None:
-        valuation.positions[0].position.measure_grid(history["power"])  # type: ignore[attr-defined]
+    figures, battery = sole_figures(valuation, gammas), valuation.positions[0].position.asset
+    if battery.has_park:
+        # On the same paths, so that the difference is far better known than either value.
+        lean = valuation.settings.model_copy(update={"greeks": False, "bound_paths": 0})
+        alone = value_assets(valuation.market, {"battery": dataclasses.replace(battery, site=None)}, lean).total.value
+        figures = dataclasses.replace(figures, battery_alone=alone, sharing_cost=alone - figures.battery_adds)
     return BatteryResult(
         presentation=present_battery(valuation, figures, money), **of_market(valuation), **vars(figures)
     )

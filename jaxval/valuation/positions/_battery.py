@@ -1,47 +1,64 @@
 """A battery on a market: it knows each day's prices, and a fitted policy values its charge at night."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
-from jaxval._errors import InputError, collect_warnings, warn
+from jaxval._errors import InputError, warn
 from jaxval._estimate import Estimate
-from jaxval.assets.battery._battery import Battery
-from jaxval.assets.battery._charge_grid import ChargeGrid, choose_grid
-from jaxval.assets.battery._dispatch import BatteryDispatch
+from jaxval._precision import to_numpy, to_working, working_in
+from jaxval._programs import run_compiled
+from jaxval.assets.battery._battery import Battery, or_else
+from jaxval.assets.battery._charge_grid import Grid, choose_grid, grid_of
+from jaxval.assets.battery._dispatch import BatteryDispatch, Calendar, Observation
+from jaxval.assets.battery._planning import planned
+from jaxval.assets.battery._rationing import DISCHARGED, RationedMove
 from jaxval.engine._basis import Powers
-from jaxval.markets._delivery_days import DeliveryDays
-from jaxval.valuation._best import best_on
+from jaxval.engine._bounds import Relaxation
+from jaxval.engine._corridor import Unreachable
+from jaxval.engine._feasibility import check_limits
+from jaxval.engine._stock import Flow
+from jaxval.engine._training import train
 from jaxval.valuation._figures import Figures
-from jaxval.valuation._position import Position
+from jaxval.valuation._position import Operation, Position, Training
 from jaxval.valuation._view import Observed, View
 
-# The moves searched in a period: on history, on simulated paths, and on those under a daily limit.
-_MOVES_ON_HISTORY, _MOVES_ON_PATHS, _MOVES_UNDER_LIMIT = 200_000, 1_000, 2_500
-_MOST_MOVES = 5_000_000
-_ANNOUNCED_LOSS, _LOSS_WORTH_MEASURING = 1e-3, 0.01
-
-
-@dataclass(frozen=True)
-class Grid:
-    """The levels of charge. `max_loss` is the share of the value that they can cost; zero if they fit the battery."""
-
-    step_mwh: float
-    levels: int
-    max_loss: float
+# The cells between levels of charge: about so many in all, and at least so many in a period's full move.
+_CELLS_ON_HISTORY, _CELLS_ON_PATHS, _CELLS_A_MOVE = 240, 24, 2
+_MOST_CELLS, _COARSE_CELLS = 20_000, 16
+_PER_MWH = "{money}/MWh"
+_UNITS = {"power_mw": "MW", "charge_mw": "MW", "export_mw": "MW", "import_mw": "MW", "energy_mwh": "MWh"}
+_UNITS |= dict.fromkeys(("cycle_cost", "final_value", "import_fee", "export_fee"), _PER_MWH)
+_UNITS |= dict.fromkeys(("max_cycles", "max_cycles_per_day", "max_cycles_per_year"), "cycle")
 
 
 @dataclass(frozen=True, kw_only=True)
 class BatteryFigures(Figures):
-    # At the grid. A cycle is `energy_mwh` discharged.
+    """On a site, `value` is that of the park and the battery together. What needs a park is absent without one."""
+
+    # At the battery's terminals. A cycle is `energy_mwh` discharged.
     charged_mwh: Estimate
     discharged_mwh: Estimate
     cycles: Estimate
     grid: Grid
+    # Where it ages: the capacity at the end, as a share of `energy_mwh`.
+    final_capacity: Estimate | None = None
+    # The park on the same connection without the battery, and `value` less that.
+    park_alone: Estimate | None = None
+    battery_adds: Estimate | None = None
+    # The battery on a connection of its own, and that less `battery_adds`. A book has neither.
+    battery_alone: Estimate | None = None
+    sharing_cost: Estimate | None = None
+    output_mwh: Estimate | None = None
+    exported_mwh: Estimate | None = None
+    imported_mwh: Estimate | None = None
+    curtailed_mwh: Estimate | None = None
 
 
 class BatteryPosition(Position):
@@ -53,7 +70,17 @@ class BatteryPosition(Position):
 
     @property
     def view(self) -> View:
-        return View.of("power", bare=True)
+        output = self.asset.site and self.asset.site.output
+        return View((("power", "power"), *([("output", output)] if output else [])))
+
+    @property
+    def fit_paths(self) -> int:
+        # They are all held in memory, and a long horizon averages out the errors of its days.
+        return self.settings.fit_paths or (512 if self.calendar.real.size <= 20_000 else 128)
+
+    @property
+    def _site_key(self) -> str:
+        return "site" if self.key == "battery" else f"{self.key}.site"
 
     def check_market(self, kind: str) -> None:
         super().check_market(kind)
@@ -66,76 +93,143 @@ class BatteryPosition(Position):
                 "This market has one price a day, so the battery earns only from one day to the next, a small part "
                 'of what it really earns. Use an hourly market, such as model.kind = "structural".'
             )
+        if (ageing := or_else(self.asset.ageing_per_year, 0.0)) * (len(self.calendar.dates) - 1) >= 365:
+            raise InputError(
+                f"{self.key}.ageing_per_year: at {ageing:g} a year, no capacity is left on "
+                f"{self.calendar.dates[math.ceil(365 / ageing - 1e-9)]:%Y-%m-%d}. Lower it, or end the horizon sooner."
+            )
 
     def exact(self) -> BatteryDispatch:
-        return BatteryDispatch.on(self.asset, self.grid, self.calendar.real, self.discounting)
+        dates, calendar = self.calendar.dates, self.calendar
+        _, first, year, days = np.unique(dates.year, return_index=True, return_inverse=True, return_counts=True)
+        days = Calendar(calendar.real, days[year] / (365 + dates.is_leap_year), np.arange(len(dates)) == first[year])
+        precise = self.on_history
+        return BatteryDispatch(self.asset, days, self.discounting, calendar.period_hours, self.grid.levels, precise)
+
+    def exact_on(self, prices: Observed) -> BatteryDispatch:
+        asset, seen = self.exact(), self.view.pick(prices)
+        if self.on_history and self.asset.has_park and self.asset.final_charge is not None:
+            certain = asset.calendar._replace(sure_output=seen["output"][..., 0])
+            asset = dataclasses.replace(asset, calendar=certain)
+        return planned(self._checked(asset, seen), seen, known=True)
+
+    def operate(self, training: Training) -> Operation:
+        asset = planned(self._checked(self.exact(), training.observations), training.observations, known=False)
+        policy = train(asset, training.observations, training.sampling, self.basis)
+        return Operation(asset, policy, Relaxation(asset, policy))
+
+    def _checked(self, asset: BatteryDispatch, observations: Observation) -> BatteryDispatch:
+        try:
+            check_limits(asset, observations)
+        except Unreachable as error:
+            battery, site = self.asset, asset.site
+            most = battery.min_charge + error.nearest * (battery.max_charge - battery.min_charge)
+            keys = [f"{self.key}.{'power_mw' if battery.charge_mw is None else 'charge_mw'}"]
+            keys += [f"{self._site_key}.import_mw"] * (site.import_mw is not None)
+            doubt = ", without counting on the park's uncertain output" * (battery.has_park and not self.on_history)
+            raise InputError(
+                f"{self.key}.final_charge: {battery.final_charge:g} cannot be reached by "
+                f"{self.calendar.dates[error.step]:%Y-%m-%d}. From {self.key}.initial_charge, within "
+                f"{' and '.join(keys)}, the most is {most:.4g}{doubt}. Lower it, or give {self.key}.final_value instead."
+            ) from None
+        return asset
 
     def pick_parameters(self, asset: Any) -> dict[str, Any]:
-        return {f"{self.key}.cycle_cost": asset.battery.cycle_cost, "valuation.rate": asset.discounting.rate}
+        tables = {self.key: asset.battery, self._site_key: asset.battery.site}
+        picked = {
+            f"{key}.{field.name}": getattr(table, field.name)
+            for key, table in tables.items()
+            for field in (dataclasses.fields(table) if table else ())
+            if field.name not in ("site", "output") and getattr(table, field.name) is not None
+        }
+        if self.asset.site and self.asset.site.import_mw == 0:
+            # With no imports at all, no schedule shows what the first MW of them would earn.
+            del picked[f"{self._site_key}.import_mw"]
+        return picked | {"valuation.rate": asset.discounting.rate}
+
+    def owns(self, key: str) -> bool:
+        return key.startswith((f"{self.key}.", f"{self._site_key}."))
 
     def greek_unit(self, key: str) -> str:
-        return "{money}/MWh"
+        return _UNITS.get(key.rpartition(".")[2], "unit")
 
     def totals(self, sums: dict[str, Estimate], hours: float) -> dict[str, Any]:
-        return super().totals(sums, hours) | {"cycles": sums["discharged_mwh"] / self.asset.energy_mwh}
+        totals = super().totals(sums, hours) | {"cycles": sums["discharged_mwh"] / self.asset.energy_mwh}
+        return totals | ({"battery_adds": sums["cash"] - sums["park_alone"]} if self.asset.has_park else {})
 
     def details(self, sums: dict[str, Estimate], samples: dict[str, np.ndarray]) -> dict[str, Any]:
-        return {"grid": Grid(self.grid.step_mwh, self.grid.levels, self.grid.loss)}
+        battery, years = self.asset, len(self.calendar.dates) / 365
+        if battery.ageing_per_year is None and battery.ageing_per_cycle is None:
+            return {"grid": self.grid}
+        worn = sums["discharged_mwh"] * (or_else(battery.ageing_per_cycle, 0.0) / battery.energy_mwh)
+        left = 1 - or_else(battery.ageing_per_year, 0.0) * years - worn
+        return {"grid": self.grid, "final_capacity": left if left.mean > 0 else Estimate(0.0)}
 
-    def schedule(self, prices: Observed, moves: Any) -> pd.DataFrame:
-        """`output_mw` is negative while charging; `charge_mwh` is at the period's end."""
-        battery, price = self.asset, self.calendar.unpadded(prices["power"])[:, 0].astype(float)
-        bought, sold = self.exact().trades(moves[..., 0])
-        stored = battery.first_charge * battery.energy_mwh + np.cumsum(battery.round_trip_efficiency * bought - sold)
+    def schedule(self, prices: Observed, moves: RationedMove) -> pd.DataFrame:
+        """`output_mw` is the battery's, negative while charging; `charge_mwh` is at the period's end."""
+        seen, hours = self.view.pick(prices), self.calendar.period_hours
+        with working_in("float64"):
+            path = jax.tree.map(lambda leaf: leaf[..., 0], (seen, moves))
+            by_slot = to_numpy(run_compiled(_by_period, *to_working((self._undiscounted, *path))))
+        of = {name: slots[self.calendar.real] for name, slots in by_slot.items()}
         columns = {
             "time": self.calendar.hours,
-            "price": price,
-            "output_mw": (sold - bought) / self.calendar.period_hours,
-            "charge_mwh": np.round(stored, 6) + 0.0,
-            "cash_flow": (sold - bought) * price - battery.cycle_cost * sold,
+            "price": of["power"],
+            "output_mw": (of["discharged_mwh"] - of["charged_mwh"]) / hours,
+            "charge_mwh": np.round(of["charge"], 6) + 0.0,
+            "cash_flow": of["cash"],
         }
+        if self.asset.has_park:
+            export = (of["exported_mwh"] - of["imported_mwh"]) / hours
+            columns |= {"park_mw": of["output"], "export_mw": export, "curtailed_mw": of["curtailed_mwh"] / hours}
         return pd.DataFrame(columns)
 
     @cached_property
-    def grid(self) -> ChargeGrid:
-        limits = self.asset.limits(self.calendar.period_hours, self.calendar.real.shape[1])
-        step, on_paths = (
-            self.settings.charge_step_mwh,
-            _MOVES_UNDER_LIMIT if np.isfinite(limits.daily) else _MOVES_ON_PATHS,
-        )
-        budget = _MOVES_ON_HISTORY if self.on_history else on_paths
-        grid = ChargeGrid.of(limits, step) if step else choose_grid(limits, budget) or choose_grid(limits, _MOST_MOVES)
-        if grid is None:
-            raise InputError(
-                f"{self.key}: a period moves {min(limits[:2]):g} MWh of {limits.below + limits.above:g}, which needs "
-                "too many levels of charge. Check that power_mw is in MW and energy_mwh in MWh."
-            )
-        if grid.loss >= 1 or grid.moves > _MOST_MOVES:
-            problem = "is more than the battery can move in a period. Lower" if grid.loss >= 1 else "is too fine. Raise"
-            raise InputError(f"valuation.charge_step_mwh: {grid.step_mwh:g} {problem} it, or leave it out.")
-        if grid.loss > _ANNOUNCED_LOSS:
-            finer = choose_grid(limits, min(8 * grid.moves, _MOST_MOVES)) or grid
-            # Rounded down, so that the limits still hold the same whole numbers of steps.
-            remedy = f" valuation.charge_step_mwh = {finer.step_mwh * (1 - 1e-7):.8g} lowers that to {finer.loss:.1%}."
+    def _undiscounted(self) -> BatteryDispatch:
+        return dataclasses.replace(self.exact(), discounting=jax.tree.map(np.zeros_like, self.discounting))
+
+    @cached_property
+    def grid(self) -> Grid:
+        battery, hours, step = self.asset, self.calendar.period_hours, self.settings.charge_step_mwh
+        in_service, site = or_else(battery.availability, 1.0), battery.site
+        usable = float(in_service * battery.energy_mwh * (battery.max_charge - battery.min_charge))
+        out, into = in_service * battery.power_mw, in_service * or_else(battery.charge_mw, battery.power_mw)
+        if site and not battery.has_park:
+            out, into = min(out, or_else(site.export_mw, out)), min(into, or_else(site.import_mw, into) or into)
+        moves = [float(out * hours), float(into * hours * battery.round_trip_efficiency)]
+        varying = (battery.self_discharge, battery.ageing_per_year, battery.ageing_per_cycle)
+        fixed = not battery.has_park and not any(varying)
+        if step is None:
+            if (needed := math.ceil(_CELLS_A_MOVE * usable / min(moves))) > _MOST_CELLS:
+                raise InputError(
+                    f"{self.key}: a period moves {min(moves):g} MWh of {usable:g}, which needs too many levels of "
+                    "charge. Check that power_mw is in MW and energy_mwh in MWh."
+                )
+            cells = _CELLS_ON_HISTORY if self.on_history else _CELLS_ON_PATHS
+            return choose_grid(max(cells, needed), usable, moves, fixed)
+        cells = max(math.ceil(usable / step - 1e-4), 1)
+        if step > min(*moves, usable) * (1 + 1e-6) or cells > _MOST_CELLS:
+            problem = "is too fine. Raise" if cells > _MOST_CELLS else "is more than the battery can move in a period. Lower"
+            raise InputError(f"valuation.charge_step_mwh: {step:g} {problem} it, or leave it out.")
+        grid = grid_of(cells, usable, moves, fixed)
+        if cells < _COARSE_CELLS and grid.max_loss:
             warn(
-                f"The battery's limits were rounded down to whole steps of {grid.step_mwh:.4g} MWh, which understates "
-                f"the value and its bounds by at most {grid.loss:.1%}.{remedy if finer.loss < grid.loss else ''}"
+                f"valuation.charge_step_mwh leaves only {grid.levels} levels of charge, which understates the value "
+                f"and its bounds by at most {grid.max_loss:.1%}. Lower it, or leave it out."
             )
         return grid
 
-    def measure_grid(self, price: pd.Series) -> None:
-        """Say what a coarse grid costs on hourly history, which is usually far less than it can."""
-        if self.grid.loss <= _LOSS_WORTH_MEASURING:
-            return
-        days = DeliveryDays(price.index)
 
-        def earned(step: float | None) -> float:
-            settings = self.settings.model_copy(update={"charge_step_mwh": step})
-            position = dataclasses.replace(self, calendar=days, settings=settings, on_history=True)
-            return best_on(position, {"power": days.padded(price)}).value
+def _by_period(asset: BatteryDispatch, observations: Observation, moves: RationedMove) -> dict[str, jax.Array]:
+    """One path's observations, trades, cash and closing charge, with the axes (day, slot)."""
 
-        with collect_warnings():
-            best, coarse = earned(None), earned(self.grid.step_mwh)
-        if best > coarse:
-            lost = 1 - coarse / best
-            warn(f"On the prices in the data, steps of {self.grid.step_mwh:.4g} MWh cost {lost:.1%} of the value.")
+    def of_period(stock: Any, change: Any, closing: Any, seen: Observation, slot: Any) -> dict[str, jax.Array]:
+        flow, idle = Flow(stock, change), asset.battery.min_charge * asset.capacity(seen, slot)
+        figures = {"cash": asset.cash(flow, seen, slot), "charge": idle + closing * asset.usable(seen, slot)}
+        return seen | asset.report(flow, seen, slot) | figures
+
+    def of_day(observation: Observation, move: RationedMove, day: Any) -> dict[str, jax.Array]:
+        periods = asset.split(observation | {DISCHARGED: move.discharged}, day)
+        return jax.vmap(of_period)(*move.stock[:3], periods.observation, periods.inputs)
+
+    return jax.vmap(of_day)(observations, moves, asset.inputs(len(asset.calendar.real)))

@@ -1,0 +1,143 @@
+"""The tolls that keep a battery within its limits by year and horizon, and that price the capacity it wears away.
+
+They come from trial schedules with foresight, at a ladder of tolls side by side.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxval._precision import Precision, to_numpy, to_working, working_in
+from jaxval._programs import run_compiled
+from jaxval._progress import report_progress
+from jaxval.assets.battery._dispatch import BatteryDispatch, Observation
+from jaxval.assets.battery._rationing import DISCHARGED, TOLL, Pacing, Plan
+from jaxval.engine._policy import best_schedule
+
+ByDay = Float[np.ndarray, "day *rung"]
+# Tolls as shares of a day's usual range of prices.
+_LADDER = np.append(0, np.geomspace(0.03, 3, 11))
+_PLANNING_PATHS = 16
+# On known prices, each round narrows the toll sevenfold.
+_RUNGS, _ROUNDS = 8, {False: 3, True: 5}
+
+
+class _Trials(NamedTuple):
+    """Means over paths: the MWh discharged each day, and what one more, discharged before it, would cost that day."""
+
+    discharged: ByDay
+    wear: ByDay
+
+    def at(self, weights: ByDay) -> "_Trials":
+        return _Trials(*((figure * weights).sum(axis=1) for figure in self))
+
+
+def planned(asset: BatteryDispatch, observations: Observation, known: bool) -> BatteryDispatch:
+    """`observations` have the axes (day, ..., path): one path that is `known` in advance, or a sample of them."""
+    battery, days = asset.battery, len(asset.calendar.real)
+    if not battery.has_long_limit and battery.ageing_per_cycle is None:
+        return asset
+    report_progress("Planning the battery's cycles")
+    planner = _Planner(asset, {name: series[..., :_PLANNING_PATHS] for name, series in observations.items()}, known)
+    plan = Plan(np.zeros((days, 3)), np.zeros(days))
+    if battery.ageing_per_cycle is not None:
+        for _ in range(1 if battery.has_long_limit else 2):
+            discharged, wear = planner.ration(plan)[1]
+            plan = Plan(np.outer(_from_today(wear) - wear, [0, 0, 1]), np.cumsum(discharged) - discharged)
+    return dataclasses.replace(asset, plan=planner.ration(plan)[0] if battery.has_long_limit else plan)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Planner:
+    asset: BatteryDispatch
+    observations: Observation
+    known: bool
+
+    def ration(self, plan: Plan) -> tuple[Plan, _Trials]:
+        """`plan` with the tolls of the year's and the horizon's limits, and what is expected under it."""
+        battery, calendar, days = self.asset.battery, self.asset.calendar, len(plan.discharged)
+        if not battery.has_long_limit:
+            return plan, self._try(plan, np.zeros((days, 1))).at(np.ones(1))
+        windows = np.cumsum(calendar.new_year) - 1, np.zeros(days, int)
+        cycles = (battery.max_cycles_per_year, np.asarray(calendar.year_share)), (battery.max_cycles, np.ones(days))
+        limits = [None if most is None else most * battery.energy_mwh * share for most, share in cycles]
+        prices = self.observations["power"].reshape(days, -1, self.observations["power"].shape[-1])
+        if self.known:
+            # No cycle gains more than the whole range of prices, whose lowest is bought at a loss.
+            top = 1.01 * np.ptp(np.append(prices, [0, battery.final_value or 0])) / battery.round_trip_efficiency + 1
+            ladder = np.append(0, np.geomspace(top / 200, top * self.asset.discounting.known_factors().max(), _RUNGS - 1))
+        else:
+            ladder = _LADDER * (np.ptp(prices, axis=1).mean() + 0.1 * np.abs(prices).mean() + 1e-3)
+        first = self._try(plan, np.tile(ladder, (days, 1)))
+        # The year's limit comes first: the horizon's toll changes a year only where it is the higher of the two.
+        yearly, within_year, totals = np.zeros(days), None, []
+        for window, limit in zip(windows, limits, strict=True):
+            tolls, trials = np.tile(ladder, (days, 1)), first
+            for narrowed in range(_ROUNDS[self.asset.precise] if self.known and limit is not None else 1):
+                trials = self._try(plan, tolls) if narrowed else trials
+                trials = trials if within_year is None else _held_to(within_year, trials, tolls < yearly[:, None])
+                weights, low, high = _crossing(trials.discharged, tolls, window, np.inf if limit is None else limit)
+                toll = low if self.known else (weights * tolls).sum(axis=1)
+                if not high.any():
+                    break
+                tolls = np.linspace(low, high, _RUNGS, axis=1)
+            totals.append(trials.discharged)
+            if within_year is None:
+                yearly, within_year = toll, trials.at(weights)
+        expected = trials.at(weights)
+        plan = plan._replace(tolls=np.column_stack([np.maximum(yearly - toll, 0), toll, plan.tolls[:, 2]]))
+        if self.known:
+            later = [_from_today(expected.discharged, window) - expected.discharged for window in windows]
+            return plan._replace(reserves=np.column_stack(later)), expected
+        ahead = np.stack([_from_today(used, window) for used, window in zip(totals, windows, strict=True)], axis=1)
+        # On a window's last day there is nothing left to save for.
+        ahead *= np.stack([np.diff(window, append=-1) == 0 for window in windows], axis=1)[..., None]
+        pacing = Pacing(np.tile(ladder, (days, 1)), first.discharged, ahead)
+        return plan._replace(reserves=np.zeros((days, 2)), pacing=pacing), expected
+
+    def _try(self, plan: Plan, tolls: ByDay) -> _Trials:
+        precision: Precision = "float64" if self.known else "float32"
+        with working_in(precision):
+            arguments = to_working((dataclasses.replace(self.asset, plan=plan), self.observations, tolls))
+            return _Trials(*(np.asarray(figure, float) for figure in to_numpy(run_compiled(_trials, *arguments))))
+
+
+def _trials(asset: BatteryDispatch, observations: Observation, tolls: Array) -> tuple[Array, Array]:
+    (days, rungs), paths = tolls.shape, observations["power"].shape[-1]
+    seen = {name: jnp.tile(series, rungs) for name, series in observations.items()}
+    seen[TOLL] = jnp.repeat(tolls, paths, axis=1)
+
+    def earned(more: Array) -> tuple[Array, Array]:
+        schedule = best_schedule(asset, seen | {DISCHARGED: more})
+        return schedule.cash.sum(), schedule.report["discharged_mwh"]
+
+    slopes, discharged = jax.grad(earned, has_aux=True)(jnp.zeros((days, rungs * paths)))
+    return discharged.reshape(days, rungs, paths).mean(axis=2), -slopes.reshape(days, rungs, paths).mean(axis=2)
+
+
+def _held_to(within_year: _Trials, trials: _Trials, below_its_toll: np.ndarray) -> _Trials:
+    return _Trials(*(np.where(below_its_toll, year[:, None], x) for year, x in zip(within_year, trials, strict=True)))
+
+
+def _crossing(discharged: ByDay, tolls: ByDay, window: np.ndarray, limit: ByDay | float) -> tuple[ByDay, ByDay, ByDay]:
+    """The mix of two neighbouring rungs that just meets each window's limit, and their tolls."""
+    starts, days = np.flatnonzero(np.diff(window, prepend=-1)), np.arange(len(window))
+    excess = np.add.reduceat(discharged, starts)[window] - np.reshape(limit, (-1, 1))
+    fits = excess <= 0
+    high = np.where(fits.any(axis=1), fits.argmax(axis=1), fits.shape[1] - 1)
+    low = np.maximum(high - 1, 0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        share = np.where(fits[days, high] & (high > 0), excess[days, low] / (excess[days, low] - excess[days, high]), 1)
+    rungs = np.arange(fits.shape[1])
+    weights = (1 - share[:, None]) * (rungs == low[:, None]) + share[:, None] * (rungs == high[:, None])
+    return weights, tolls[days, low], tolls[days, high]
+
+
+def _from_today(daily: ByDay, window: np.ndarray | None = None) -> ByDay:
+    """The sum from each day to the end of its window."""
+    parts = np.split(daily, [] if window is None else np.flatnonzero(np.diff(window)) + 1)
+    return np.concatenate([np.cumsum(part[::-1], axis=0)[::-1] for part in parts])
