@@ -95,7 +95,11 @@ def path_gaps(arguments: tuple[Model, Policy, Relaxation, int], noise: Noise) ->
             columns.append(fitted.continuation(asset, drawn, programme.inputs_of(stage)))
             seen.append(stock.as_expected(drawn, stage) if stock else drawn)
         together, after = _side_by_side(seen), _side_by_side(columns)
-        before = stock.relaxed_back_up(together, stage, after) if stock else programme.back_up(together, stage, Backup(after))[0]
+        before = (
+            stock.relaxed_back_up(together, stage, after)
+            if stock
+            else programme.back_up(together, stage, Backup(after))[0]
+        )
         parts = jnp.moveaxis(before.reshape(programme.states, -1, paths), 1, 0)
         earlier, paid = [parts[0]], 0.0
         if nested:

@@ -75,7 +75,11 @@ def corridor(asset: Stock, steps: int, observation: Any = None) -> tuple[Levels,
         earlier = -_last_within(-stocks[::-1], -up[::-1], -low), _last_within(stocks, down, high)
         return earlier, (low, jnp.where(high >= low, high, low))
 
-    low, high = spans[2:] if asset._can_always_hold else jax.lax.scan(back_one, (jnp.array(-jnp.inf), jnp.array(jnp.inf)), spans, reverse=True)[1]
+    low, high = (
+        spans[2:]
+        if asset._can_always_hold
+        else jax.lax.scan(back_one, (jnp.array(-jnp.inf), jnp.array(jnp.inf)), spans, reverse=True)[1]
+    )
     grid = jnp.full(shape, least), jnp.full(shape, jnp.where(most > least, most - least, 1) / (asset.levels - 1))
     before = (jnp.append(opening, edge[:-1]).reshape(shape) for edge in (low, high))
     return Levels(*before, *grid), Levels(low.reshape(shape), high.reshape(shape), *grid)

@@ -67,10 +67,8 @@ class Stock(Asset):
         5.0
     """
 
-    @property
-    def levels(self) -> int:
-        """How many evenly spaced stocks, from the least to the most, are valued. Override it with any whole number."""
-        return 101
+    # How many evenly spaced stocks, from the least to the most, are valued. Override it with any whole number.
+    levels = 101
 
     @abc.abstractmethod
     def limits(self, steps: int) -> StockLimits:

@@ -69,7 +69,9 @@ class _Planner:
         if self.known:
             # No cycle gains more than the whole range of prices, whose lowest is bought at a loss.
             top = 1.01 * np.ptp(np.append(prices, [0, battery.final_value or 0])) / battery.round_trip_efficiency + 1
-            ladder = np.append(0, np.geomspace(top / 200, top * self.asset.discounting.known_factors().max(), _RUNGS - 1))
+            ladder = np.append(
+                0, np.geomspace(top / 200, top * self.asset.discounting.known_factors().max(), _RUNGS - 1)
+            )
         else:
             ladder = _LADDER * (np.ptp(prices, axis=1).mean() + 0.1 * np.abs(prices).mean() + 1e-3)
         first = self._try(plan, np.tile(ladder, (days, 1)))

@@ -27,6 +27,7 @@ _RUNGS, _TRIALS = {False: 7, True: 64}, {False: 5, True: 24}
 _FIRST_TOLL, _PROHIBITIVE = 0.25, 1e3
 # A path's pace of discharge is judged over about this many days, against so many days of the plan's.
 _MEMORY_DAYS, _PRIOR_DAYS = 120, 15
+_TIE = 1e-3
 
 
 class Pacing(NamedTuple):
@@ -121,14 +122,19 @@ class RationedProgramme(StockProgramme):
             after *= self.asset.usable(seen, day) / self.asset.usable(self.as_expected(observation, stage), day)
         caps = [nothing + (jnp.inf if cap is None else cap) for cap in caps] if any(c is not None for c in caps) else []
         cap = jnp.stack(caps).min(axis=0) if caps else None
+        paced = tolls[1] + tolls[2]
         holding, move, raised = self._within(seen, stage, position.holding, after, cap)
-        for limit in range(len(caps)):
-            tolls[limit] += jnp.where(jnp.stack(caps).argmin(axis=0) == limit, raised, 0)
+        if caps:
+            # A plan that leaves just the day's allowance is held back by that allowance.
+            binding = jnp.stack([caps[0] * (1 - _TIE), *caps[1:]]).argmin(axis=0)
+            tolls[:3] = [toll + jnp.where(binding == limit, raised, 0) for limit, toll in enumerate(tolls[:3])]
         used = self._plain.outcomes(move, seen, stage)["discharged_mwh"]
         lately, expected = position.lately, position.expected
         if day.plan is not None and (pacing := day.plan.pacing) is not None:
-            planned = _ramps(tolls[1] + tolls[2] - raised, pacing.ladder, pacing.today)
-            lately, expected = (old * (1 - 1 / _MEMORY_DAYS) + new for old, new in ((lately, used), (expected, planned)))
+            planned = _ramps(paced, pacing.ladder, pacing.today)
+            lately, expected = (
+                old * (1 - 1 / _MEMORY_DAYS) + new for old, new in ((lately, used), (expected, planned))
+            )
         meter = Meter(holding, position.in_year + used, position.in_all + used, lately, expected)
         return Decision(meter, RationedMove(move, position.in_all, tuple(tolls)))
 
@@ -219,7 +225,9 @@ def _rations(day: "Day", meter: Meter) -> tuple[list[Row | None], list[Row]]:
             continue
         caps[window] = jnp.maximum(allowance - used - plan.reserves[window], 0)
         if plan.pacing is not None:
-            prior = _PRIOR_DAYS * _ramps(plan.tolls[:2].sum(), plan.pacing.ladder, plan.pacing.today) + 1e-3 * day.capacity
+            prior = (
+                _PRIOR_DAYS * _ramps(plan.tolls[:2].sum(), plan.pacing.ladder, plan.pacing.today) + 1e-3 * day.capacity
+            )
             affordable = (allowance - used) * (meter.expected + prior) / (meter.lately + prior)
             tolls[window] = _ramps(-affordable, -plan.pacing.ahead[window], plan.pacing.ladder)
     # The year's toll is only what its limit adds to the horizon's.

@@ -28,7 +28,11 @@ def present_battery(valuation: Valuation, figures: BatteryFigures, money: str) -
         title="Park with a battery" if battery.has_park else "Battery",
         headlines=[
             *(Headline(*line) for line in site if line[1] is not None),
-            Headline("Battery's value for its power" if battery.has_park else "Value for its power", per_mw, f"{money}/MW a year"),
+            Headline(
+                "Battery's value for its power" if battery.has_park else "Value for its power",
+                per_mw,
+                f"{money}/MW a year",
+            ),
             Headline("Discharged", figures.discharged_mwh, "MWh", "Operation"),
             Headline("Cycles", figures.cycles / days, "a day", "Operation"),
         ],
@@ -50,7 +54,8 @@ def _assumptions(battery: Battery, figures: BatteryFigures, simulated: bool) -> 
     }
     return [
         *["Each day is scheduled knowing that day's prices and no later ones."] * simulated,
-        *["The value is the whole site's. The park's output is known with the day's prices, and may be curtailed."] * battery.has_park,
+        *["The value is the whole site's. The park's output is known with the day's prices, and may be curtailed."]
+        * battery.has_park,
         "The battery trades at these prices alone, without moving them. "
         f"Left out: {'; '.join(name for name, is_left_out in left_out.items() if is_left_out)}.",
         f"Its charge is continuous, and is valued at {grid.levels} levels, {grid.step_mwh:.4g} MWh apart.",

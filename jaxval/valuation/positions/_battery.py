@@ -130,7 +130,7 @@ class BatteryPosition(Position):
             raise InputError(
                 f"{self.key}.final_charge: {battery.final_charge:g} cannot be reached by "
                 f"{self.calendar.dates[error.step]:%Y-%m-%d}. From {self.key}.initial_charge, within "
-                f"{' and '.join(keys)}, the most is {most:.4g}{doubt}. Lower it, or give {self.key}.final_value instead."
+                f"{' and '.join(keys)}, the most is {most:.4g}{doubt}. Lower it, or use final_value instead."
             ) from None
         return asset
 
@@ -209,7 +209,9 @@ class BatteryPosition(Position):
             return choose_grid(max(cells, needed), usable, moves, fixed)
         cells = max(math.ceil(usable / step - 1e-4), 1)
         if step > min(*moves, usable) * (1 + 1e-6) or cells > _MOST_CELLS:
-            problem = "is too fine. Raise" if cells > _MOST_CELLS else "is more than the battery can move in a period. Lower"
+            problem = (
+                "is too fine. Raise" if cells > _MOST_CELLS else "is more than the battery can move in a period. Lower"
+            )
             raise InputError(f"valuation.charge_step_mwh: {step:g} {problem} it, or leave it out.")
         grid = grid_of(cells, usable, moves, fixed)
         if cells < _COARSE_CELLS and grid.max_loss:

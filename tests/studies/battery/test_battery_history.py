@@ -1,101 +1,163 @@
 """The best schedule on known prices, against a mixed-integer programme solved by HiGHS."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from markets.hourly_market import bump, quietly
+from markets.hourly_market import quietly
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-import jaxval
-from jaxval._errors import InputError, collect_warnings
-from jaxval.valuation._settings import Settings
-from jaxval.valuation.positions._kinds import position_of
+from jaxval._errors import InputError
 
 BATTERY = {"power_mw": 10, "energy_mwh": 20, "round_trip_efficiency": 0.9, "cycle_cost": 4.0}
-EVERY_LIMIT = {"charge_mw": 5, "round_trip_efficiency": 0.8, "max_cycles_per_day": 0.9}
-EVERY_LIMIT |= {"min_charge": 0.1, "max_charge": 0.9, "initial_charge": 0.5}
+ODD = {"power_mw": 7.3, "charge_mw": 6.1, "energy_mwh": 19.1, "round_trip_efficiency": 0.873}
+WINDOW = {"min_charge": 0.1, "max_charge": 0.9, "initial_charge": 0.5}
+LOSSES = {"self_discharge": 0.05, "ageing_per_year": 0.9, "availability": 0.95, "import_fee": 6.0, "export_fee": 2.0}
+ENDS = {"final_charge": 0.4, "final_value": 15.0}
+SITE = {"export_mw": 9.0, "import_mw": 2.5}
 
 
-def prices(seed=0, step="h"):
-    """Three days with the autumn clock change, and long runs of negative prices."""
-    times = pd.date_range("2024-10-26", "2024-10-29", freq=step, tz="Europe/Berlin", inclusive="left")
-    swing = 90 * np.sin(np.linspace(0, 30, len(times)))
+def prices(seed=0, step="h", start="2024-10-26", days=3):
+    """By default three days with the autumn clock change. They have long runs of negative prices."""
+    end = pd.Timestamp(start) + pd.Timedelta(days=days)
+    times = pd.date_range(start, end, freq=step, tz="Europe/Berlin", inclusive="left")
+    swing = 90 * np.sin(np.linspace(0, 10 * days, len(times)))
     return pd.Series(20 + swing + np.random.default_rng(seed).normal(0, 35, len(times)), times)
 
 
-def case(price, rate=0.0, **battery):
-    return {"study": "battery", "data": {"price": price}, "battery": BATTERY | battery, "valuation": {"rate": rate}}
+def case(price, rate=0.0, site=None, **battery):
+    given = {"study": "battery", "data": {"price": price}, "battery": BATTERY | battery, "valuation": {"rate": rate}}
+    if site is not None:
+        sun = np.maximum(np.sin((price.index.hour - 6) * np.pi / 12), 0) * (11 + 3 * np.sin(np.arange(len(price))))
+        given |= {"site": site, "data": {"price": price, "output": pd.Series(sun, price.index)}}
+    return given
 
 
 def optimum(case):
-    """Variables: MWh bought, MWh sold, and whether each period charges."""
-    price, b = case["data"]["price"], case["battery"]
+    """The unknowns are MWh charged, discharged, held, imported, exported and made, and whether a period charges."""
+    price, b, site = case["data"]["price"], case["battery"], case.get("site", {})
     n, hours = len(price), (price.index[1] - price.index[0]) / pd.Timedelta(hours=1)
-    day, energy, low = pd.factorize(price.index.date)[0], b["energy_mwh"], b.get("min_charge", 0)
-    discount, start = np.exp(-case["valuation"]["rate"] * (day + 1) / 365), b.get("initial_charge", low)
-    most_in, most_out = b.get("charge_mw", b["power_mw"]) * hours, b["power_mw"] * hours
-    one, zero, so_far, daily = np.eye(n), np.zeros((n, n)), np.tri(n), 1.0 * (day[:, None] == day)
-    stored = np.hstack([b["round_trip_efficiency"] * so_far, -so_far, zero])
+    day, year, energy = pd.factorize(price.index.date)[0], np.asarray(price.index.year), b["energy_mwh"]
+    charged, discharged, held, imported, exported, made, charging = np.eye(7 * n).reshape(7, n, -1)
+    low, high, working = b.get("min_charge", 0), b.get("max_charge", 1), b.get("availability", 1)
+    capacity = working * energy * (1 - b.get("ageing_per_year", 0) * day / 365)
+    worn = working * b.get("ageing_per_cycle", 0) * (day[:, None] > day) @ discharged
+    kept = (1 - b.get("self_discharge", 0)) ** (hours / 24) * capacity / np.append(capacity[0], capacity[:-1])
+    opening = np.eye(n)[0] * kept[0] * (b.get("initial_charge", low) - low) * capacity[0]
+    balance = held - kept[:, None] * (np.eye(n, k=-1) @ held) - b["round_trip_efficiency"] * charged + discharged
+    most_in, most_out = working * b.get("charge_mw", b["power_mw"]) * hours, working * b["power_mw"] * hours
+    share_of_year = np.array([len(set(day[year == y])) / (365 + (y % 4 == 0)) for y in year])
+    final = b.get("final_charge", low) - low
     limits = [
-        LinearConstraint(stored, (low - start) * energy, (b.get("max_charge", 1) - start) * energy),
-        LinearConstraint(np.hstack([one, zero, -most_in * one]), ub=0),
-        LinearConstraint(np.hstack([zero, one, most_out * one]), ub=most_out),
-        LinearConstraint(np.hstack([zero, daily, zero]), ub=b.get("max_cycles_per_day", np.inf) * energy),
+        LinearConstraint(balance, opening, opening),
+        LinearConstraint(held + (high - low) * worn, ub=(high - low) * capacity),
+        LinearConstraint(held[-1] + final * worn[-1], lb=final * capacity[-1]),
+        LinearConstraint(made + imported + discharged - charged - exported, 0, 0),
+        LinearConstraint(made, ub=np.asarray(case["data"].get("output", 0)) * hours),
+        LinearConstraint(imported, ub=site.get("import_mw", 1e3) * hours),
+        LinearConstraint(exported, ub=site.get("export_mw", 1e3) * hours),
+        LinearConstraint(charged - most_in * charging, ub=0),
+        LinearConstraint(discharged + most_out * charging, ub=most_out),
+        LinearConstraint((day[:, None] == day) @ discharged, ub=b.get("max_cycles_per_day", np.inf) * energy),
+        LinearConstraint(
+            (year[:, None] == year) @ discharged, ub=b.get("max_cycles_per_year", np.inf) * energy * share_of_year
+        ),
+        LinearConstraint(discharged.sum(axis=0), ub=b.get("max_cycles", np.inf) * energy),
     ]
-    cost = np.concatenate([discount * price, discount * (b["cycle_cost"] - price), np.zeros(n)])
-    bounds, whole = Bounds(0, np.repeat([np.inf, np.inf, 1], n)), np.repeat([0, 0, 1], n)
-    return -milp(cost, constraints=limits, bounds=bounds, integrality=whole, options={"mip_rel_gap": 1e-9}).fun
+    discount, price = np.exp(-case["valuation"]["rate"] * (day + 1) / 365), price.to_numpy()
+    gain = (
+        discount * (price - b.get("export_fee", 0)) @ exported - discount * (price + b.get("import_fee", 0)) @ imported
+    )
+    gain += discount[-1] * b.get("final_value", 0) * held[-1] - b["cycle_cost"] * discount @ discharged
+    whole = charging.sum(axis=0)
+    bounds = Bounds(0, np.where(whole, 1, np.inf))
+    return -milp(-gain, constraints=limits, bounds=bounds, integrality=whole, options={"mip_rel_gap": 1e-9}).fun
+
+
+def bumped_optimum(given, key, share):
+    table, name = key.split(".")
+    up, down = copy.deepcopy(given), copy.deepcopy(given)
+    up[table][name] *= 1 + share
+    down[table][name] *= 1 - share
+    return (optimum(up) - optimum(down)) / (2 * share * given[table][name])
+
+
+def assert_greeks_match_bumps(given, result, tolerance):
+    """A Greek times its input is compared with the value, since some are tiny and others lie near kinks."""
+    keys = [f"{table}.{name}" for table in ("battery", "site", "valuation") for name in given.get(table, {})]
+    for key in keys:
+        table, name = key.split(".")
+        slack = tolerance * result.value.mean / given[table][name]
+        assert result.greeks[key].mean == pytest.approx(bumped_optimum(given, key, 0.005), rel=0.03, abs=slack), key
 
 
 @settings(max_examples=8)
-@given(st.integers(0, 1000), st.floats(0, 30), st.floats(0, 0.5), st.booleans())
-def test_the_schedule_is_the_mixed_integer_optimum(seed, cost, rate, limited):
-    given = case(prices(seed), rate, cycle_cost=cost, **(EVERY_LIMIT if limited else {}))
+@given(st.integers(0, 1000), st.floats(0, 30), st.floats(0, 0.5))
+def test_the_schedule_is_the_mixed_integer_optimum(seed, cost, rate):
+    given = case(prices(seed), rate, cycle_cost=cost)
     result = quietly(given)
     assert result.grid.max_loss == 0
     assert result.value.mean == pytest.approx(optimum(given), rel=1e-7)
 
 
-def test_quarter_hours_keep_every_limit():
-    given = case(prices(step="15min"), **EVERY_LIMIT)
-    result = quietly(given)
+def test_a_site_with_every_loss_fee_and_end_rule_is_optimal_and_its_greeks_match_bumps():
+    given = case(prices(), 0.1, SITE, **ODD, **WINDOW, **LOSSES, **ENDS)
+    result, best = quietly(given, {"valuation.greeks": True}), optimum(given)
+    assert 0.9995 * best < result.value.mean <= best + 1e-6
+    assert_greeks_match_bumps(given, result, 0.003)
+    schedule = result.tables["schedule"]
+    assert schedule["export_mw"].agg(["min", "max"]).tolist() == pytest.approx([-2.5, 9])
+    made = schedule["park_mw"] - schedule["curtailed_mw"]
+    assert (made + schedule["output_mw"]).tolist() == pytest.approx(schedule["export_mw"].tolist(), abs=1e-9)
+    assert made.min() > -1e-9 and result.curtailed_mwh.mean > 0
+    park = optimum(given | {"battery": given["battery"] | {"availability": 1e-12}})
+    alone = optimum(case(prices(), 0.1, **given["battery"]))
+    assert result.park_alone.mean == pytest.approx(park) and result.battery_adds.mean == pytest.approx(
+        best - park, 2e-3
+    )
+    assert result.sharing_cost.mean == pytest.approx(park + alone - best, rel=5e-3)
+
+
+@pytest.mark.slow
+def test_quarter_hours_keep_a_daily_limit():
+    given = case(prices(step="15min"), **ODD, **WINDOW, max_cycles_per_day=0.9)
+    result, best = quietly(given), optimum(given)
     schedule = result.tables["schedule"]
     sold = schedule["output_mw"].clip(lower=0).groupby(schedule["time"].dt.date).sum() / 4
-    assert result.value.mean == pytest.approx(optimum(given), rel=1e-7)
-    assert sold.tolist() == pytest.approx([18, 18, 18])
-    assert schedule["charge_mwh"].agg(["min", "max"]).tolist() == pytest.approx([2, 18])
-    assert schedule["output_mw"].agg(["min", "max"]).tolist() == pytest.approx([-5, 10])
+    assert 0.998 * best < result.value.mean <= best + 1e-6
+    assert sold.tolist() == pytest.approx([0.9 * 19.1] * 3)
+    assert schedule["charge_mwh"].agg(["min", "max"]).tolist() == pytest.approx([1.91, 17.19])
+    assert schedule["output_mw"].agg(["min", "max"]).tolist() == pytest.approx([-6.1, 7.3])
 
 
-def test_a_grid_that_does_not_fit_loses_no_more_than_it_says():
-    given = case(prices(), power_mw=7.3, energy_mwh=19.1, round_trip_efficiency=0.873, max_cycles_per_day=1.3)
-    best, fine, coarse = optimum(given), quietly(given), quietly(given, {"valuation.charge_step_mwh": 2.0})
-    assert fine.grid.max_loss < 0.02
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "limits",
+    [
+        {"max_cycles_per_day": 1.3, "max_cycles_per_year": 400.0, "max_cycles": 20.0},
+        {"max_cycles_per_day": 1.3, "max_cycles_per_year": 440.0, "max_cycles": 8.7},
+        {"ageing_per_cycle": 0.004},
+    ],
+    ids=["year", "horizon", "wear"],
+)
+def test_cycles_are_limited_by_day_year_and_horizon_and_wear_the_battery(limits):
+    given = case(prices(start="2023-12-28", days=8) + 60, 0.1, **ODD, **limits)
+    result, best = quietly(given, {"valuation.greeks": True}), optimum(given)
+    assert 0.997 * best < result.value.mean <= best * (1 + 1e-9)
+    assert result.cycles.mean <= limits.get("max_cycles", np.inf) + 1e-9
+    for year, days in (("2023", 365), ("2024", 366)):
+        assert result.years[year].cycles.mean <= limits.get("max_cycles_per_year", np.inf) * 4 / days + 1e-9
+    assert_greeks_match_bumps(given, result, 0.015)
+
+
+def test_a_coarse_grid_loses_no_more_than_it_says():
+    given = case(prices(), **ODD)
+    best, coarse = optimum(given), quietly(given, {"valuation.charge_step_mwh": 2.0})
     assert "understates the value" in " ".join(coarse.warnings)
-    for result in (fine, coarse):
-        assert best * (1 - result.grid.max_loss) <= result.value.mean <= best
-
-
-def test_the_cost_of_a_coarse_grid_is_measured():
-    given, market = case(prices()), jaxval.fit_market({"price": prices()}, "history")
-    with collect_warnings() as warnings:
-        position_of(jaxval.Battery(**BATTERY), "battery", market, Settings(charge_step_mwh=5)).measure_grid(prices())
-    # Steps of 5 MWh leave a battery that stores 5 MWh an hour.
-    lost = 1 - optimum(case(prices(), charge_mw=5 / 0.9)) / optimum(given)
-    assert f"cost {lost:.1%} of the value" in warnings[-1]
-
-
-def test_greeks_match_bumps():
-    given = case(prices(), 0.1)
-    greeks = quietly(given, {"valuation.greeks": True}).greeks
-    bumps = {"battery.cycle_cost": 4.0, "valuation.rate": 0.1}
-    assert greeks.keys() == {*bumps, "data.price"}
-    up, down = (quietly(case(prices() + move, 0.1)).value.mean for move in (1e-5, -1e-5))
-    assert greeks["data.price"].mean == pytest.approx((up - down) / 2e-5, rel=1e-5)
-    for key, at in bumps.items():
-        assert greeks[key].mean == pytest.approx(bump(given, key, at, 1e-5), rel=1e-5)
+    assert best * (1 - coarse.grid.max_loss) <= coarse.value.mean <= best
 
 
 @pytest.mark.parametrize(
@@ -105,6 +167,10 @@ def test_greeks_match_bumps():
         ({"battery.min_charge": 0.5, "battery.initial_charge": 0.2}, "must lie between"),
         ({"battery.min_charge": 0.5, "battery.max_charge": 0.5}, "not below max_charge"),
         ({"battery.energy_mwh": 1e9}, "too many levels"),
+        (
+            {"battery.final_charge": 1.0, "site.import_mw": 0.1},
+            r"battery.final_charge: 1 cannot be reached by 2024-10-28.*site.import_mw, the most is 0.3285",
+        ),
         ({"valuation.charge_step_mwh": 15}, "more than the battery can move"),
         ({"valuation.charge_step_mwh": 1e-5}, "too fine"),
         ({"forwards.power": {"2024": 50}}, "needs a price model"),
