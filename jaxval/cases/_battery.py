@@ -4,6 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from jaxval._errors import InputError
 from jaxval._schema import NonNegative, Positive, Section
 from jaxval.assets.battery._battery import Battery
 from jaxval.assets.battery._site import Site
@@ -67,6 +68,8 @@ class BatterySection(Section):
 
     def build(self, site: "SiteSection | None" = None, output: str | None = None) -> Battery:
         """`output` is the market's series of a park behind the same connection."""
+        if site and output is None and (site.park_scale is not None or site.degradation is not None):
+            raise InputError("site: park_scale and degradation describe the park that makes `output`. Add that series.")
         shared = Site(**(site or SiteSection()).keys_of(SiteSection), output=output) if site or output else None
         return Battery(**self.keys_of(BatterySection), site=shared)
 
@@ -78,3 +81,7 @@ class SiteSection(Section):
     """The most that leaves the site. By default there is no limit."""
     import_mw: NonNegative | None = None
     """The most that enters it; 0 if the battery may charge only from the park. By default there is no limit."""
+    park_scale: NonNegative | None = None
+    """The park's size, as a multiple of `output`. Give it, even as 1, to get its Greek or to optimise it."""
+    degradation: Annotated[Share, Field(lt=1)] | None = None
+    """The share of its output that the park loses each year, compounded from the first day."""

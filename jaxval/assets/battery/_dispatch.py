@@ -42,6 +42,8 @@ class Day(NamedTuple):
     discount: Array
     # In MWh, before the wear of cycling.
     capacity: Array
+    # What the observed output is multiplied by.
+    park: Array
     # The MWh that may be discharged in the day, its year and the horizon, where that is limited.
     allowances: tuple[Array | None, ...]
     calendar: Calendar
@@ -92,13 +94,17 @@ class BatteryDispatch(Stock):
         cycles = (getattr(battery, name) for name in CYCLE_LIMITS)
         allowances = (None if n is None else n * battery.energy_mwh * x for n, x in zip(cycles, shares, strict=True))
         plan = jax.tree.map(jnp.asarray, self.plan)
-        return Day(self.discounting.factors(), capacity, tuple(allowances), calendar, plan)
+        health = (1 - or_else(self.site.degradation, 0.0)) ** (jnp.arange(steps) / 365)
+        park = or_else(self.site.park_scale, 1.0) * health
+        return Day(self.discounting.factors(), capacity, park, tuple(allowances), calendar, plan)
 
     def split(self, observation: Observation, inputs: Day) -> Periods:
         active = inputs.calendar.real
         seen = {name: jnp.broadcast_to(series, active.shape) for name, series in observation.items()}
         discount, capacity = (jnp.broadcast_to(number, active.shape) for number in inputs[:2])
-        return Periods(seen, Slot(discount, capacity, inputs.calendar.sure_output), active)
+        sure = None if inputs.calendar.sure_output is None else inputs.park * inputs.calendar.sure_output
+        seen |= {"output": inputs.park * seen["output"]} if self.battery.has_park else {}
+        return Periods(seen, Slot(discount, capacity, sure), active)
 
     def capacity(self, observation: Observation, inputs: Day | Slot) -> Array:
         """The MWh that a full battery delivers today."""
