@@ -32,8 +32,9 @@ class Best(NamedTuple):
 def best_on(position: Position, prices: Observed, greeks: bool = False) -> Best:
     """`prices` are by the market's names, with the axes (day, ...)."""
     report_progress("Finding the best schedule")
-    asset, view = position.exact(), position.view
+    view = position.view
     path = {name: jax.tree.map(lambda days: days[..., None], prices[name]) for _, name in view.names}
+    asset = position.exact_on(path)
     selection = select(asset, greeks and position.pick_parameters)
     with working_in("float64"):
         (slopes, exposures), schedule = to_numpy(run_compiled(_best, *to_working((asset, path)), view, selection))

@@ -86,6 +86,10 @@ class Position(abc.ABC):
     def exact(self) -> Asset:
         """The engine's asset for prices that are known, with a step a day. It observes `view.by_day` of them."""
 
+    def exact_on(self, prices: Observed) -> Asset:
+        """`exact`, for one whose limits over many days need a look at the path first. Its last axis is that path."""
+        return self.exact()
+
     @abc.abstractmethod
     def pick_parameters(self, asset: Any) -> dict[str, Any]:
         """The leaves of an engine's asset that have a Greek, by case key."""
