@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxval._errors import InputError
-from jaxval._fusion import run_compiled
+from jaxval._fusion import materialise, run_compiled
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval.engine._asset import Asset, has_rules
 from jaxval.engine._stock import Stock
@@ -46,7 +46,8 @@ class Levels(NamedTuple):
         """The level below `stock`, the distance from it, and one over the distance to the next, or 0 if that is 0."""
         first = jnp.floor((self.low - self.base) / self.spacing + _SLIVER)
         last = jnp.maximum(jnp.ceil((self.high - self.base) / self.spacing - _SLIVER) - 1, first)
-        below = jnp.clip(jnp.clip(jnp.floor((stock - self.base) / self.spacing), first, last), 0, count - 2)
+        first, last, per_cell = materialise((jnp.clip(first, 0, count - 2), jnp.clip(last, 0, count - 2), 1 / self.spacing))
+        below = materialise(jnp.clip(jnp.floor((stock - self.base) * per_cell), first, last))
         width = self.at(below + 1) - self.at(below)
         wide = width > 1e-3 * self.spacing
         return below.astype(jnp.int32), stock - self.at(below), jnp.where(wide, 1 / jnp.where(wide, width, 1), 0)

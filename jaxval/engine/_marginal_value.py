@@ -7,6 +7,7 @@ change in a limit would be absorbed by whichever period happens to touch it, and
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxval._fusion import materialise
 from jaxval.engine._backup import Values
 from jaxval.engine._stock import Stock
 from jaxval.engine._stock_period import Period, pick, value_at
@@ -38,11 +39,11 @@ def carried_marginal_value(
     """
     levels, near = period.after, _WITHIN_A_CELL * period.after.spacing
     sides = closing + near * jnp.array([[1.0], [-1.0]])
-    below, _, per_unit = levels.cell(sides, len(after))
-    slopes = (pick(after, below + 1) - pick(after, below)) * per_unit
+    below, per_unit = materialise(levels.cell(sides, len(after))[::2])
+    slopes = materialise((pick(after, below + 1) - pick(after, below)) * per_unit)
     least, most = _ordered(slopes, sides[0] <= levels.high, sides[1] >= levels.low)
     implied = _implied(asset, period, stock, change, near)
-    least, most = jnp.clip(least, *implied), jnp.clip(most, *implied)
+    least, most = materialise((jnp.clip(least, *implied), jnp.clip(most, *implied)))
     finite = jnp.where(jnp.isfinite(least), least, most), jnp.where(jnp.isfinite(most), most, least)
     middle = jnp.where(jnp.isfinite(finite[0]), finite[0] / 2 + finite[1] / 2, UNKNOWN)
     lazy = jnp.where(earlier == UNKNOWN, middle, jnp.clip(earlier / period.kept(asset, 1.0), least, most))
@@ -56,7 +57,8 @@ def _implied(asset: Stock, period: Period, stock: Row, change: Row, near: Array)
     """The marginal values at which neither a somewhat smaller change nor a somewhat larger one would pay."""
     least, *_, most = period.flows(asset, stock[None])
     sides = change + near * jnp.array([[-1.0], [1.0]])
-    return _ordered(-period.cash(asset, stock[None], sides, slope=True), sides[0] >= least[0], sides[1] <= most[0])
+    slopes = materialise(period.cash(asset, stock[None], sides, slope=True))
+    return materialise(_ordered(-slopes, sides[0] >= least[0], sides[1] <= most[0]))
 
 
 def _ordered(ends: Float[Array, "2 path"], has_lower: Array, has_upper: Array) -> tuple[Row, Row]:

@@ -4,6 +4,7 @@ Cash is linear between the asset's `flows`, and the value of the closing stock b
 is one of those flows, or one that ends on a level.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -70,17 +71,16 @@ def improve(asset: Stock, period: Period, after: Backup, thorough: bool) -> Back
     count = len(after.values)
     index = jnp.arange(count)[:, None]
     stocks, closings = materialise((period.before.at(index), period.after.at(index)))
-    kept = period.kept(asset, stocks)
-    free = period.flows(asset, stocks)
-    flows = [jnp.clip(flow, period.after.low - kept, period.after.high - kept) for flow in free]
+    kept, free = materialise((period.kept(asset, stocks), period.flows(asset, stocks)))
+    flows = materialise([jnp.clip(flow, period.after.low - kept, period.after.high - kept) for flow in free])
 
     def along(flow: Plane) -> Backup:
         below, distance, per_unit = period.after.cell(kept + flow, count)
-        weight = distance * per_unit
-        if flow.shape[1] == 1:
-            flow, below, weight = materialise((flow, below, weight))
+        below, weight = materialise((below, distance * per_unit))
         cash = period.cash(asset, stocks, flow)
-        return jax.tree.map(lambda values: cash + _between(values, below, weight), after)
+        if flow.shape[1] > 1:
+            cash = materialise(cash)
+        return materialise(jax.tree.map(lambda values: cash + _between(values, below, weight), after))
 
     def onto_level(piece: int) -> Backup:
         middle = slice(count // 2, count // 2 + 1)
@@ -90,10 +90,14 @@ def improve(asset: Stock, period: Period, after: Backup, thorough: bool) -> Back
         target = _best_within(scores, period.after, kept + least, kept + most) if thorough else best_level(scores)
         closing, reached = materialise((period.after.at(target), jax.tree.map(lambda v: pick(v, target), after)))
         change = closing - kept
-        cash = jnp.where((least <= change) & (change <= most), period.cash(asset, stocks, change), -jnp.inf)
-        return jax.tree.map(lambda values: cash + values, reached)
+        cash = period.cash(asset, stocks, jnp.clip(change, least, most)) + _barred(change, least, most)
+        cash = cash if after.realised is None else materialise(cash)
+        return materialise(jax.tree.map(lambda values: cash + values, reached))
 
+    # Each option is a kernel of its own: fused into one, they are too many arrays for the loop to vectorise.
     best, *others = [*map(along, flows), *map(onto_level, range(len(flows) - 1))]
+    if after.realised is None:
+        return Backup(materialise(functools.reduce(jnp.maximum, (other.values for other in others), best.values)))
     for other in others:
         better = other.values > best.values
         best = jax.tree.map(lambda new, old, better=better: jnp.where(better, new, old), other, best)
@@ -106,10 +110,10 @@ def choose(asset: Stock, period: Period, stock: Float[Array, " path"], after: Va
     kept = materialise(period.kept(asset, stocks))
     flows = materialise([jnp.clip(flow, levels.low - kept, levels.high - kept) for flow in period.flows(asset, stocks)])
     changes = materialise(levels.at(jnp.arange(len(after))[:, None])) - kept
-    within = (flows[0] <= changes) & (changes <= flows[-1])
-    target = best_level(jnp.where(within, period.cash(asset, stocks, changes) + after, -jnp.inf))
+    cash = period.cash(asset, stocks, jnp.clip(changes, flows[0], flows[-1]))
+    target = best_level(cash + after + _barred(changes, flows[0], flows[-1]))
     options = materialise(jnp.concatenate([*flows, jnp.clip(levels.at(target) - kept, flows[0], flows[-1])]))
-    cash, later = period.cash(asset, stocks, options), value_at(after, levels, kept + options)
+    cash, later = materialise((period.cash(asset, stocks, options), value_at(after, levels, kept + options)))
     # A tie, to within rounding, is settled by doing nothing.
     rounding = 4 * jnp.finfo(cash.dtype).eps * (jnp.abs(cash) + jnp.abs(later))
     scores = materialise(cash + later - jnp.where(options == 0, 0, rounding))
@@ -139,6 +143,11 @@ def pick(values: Values, index: Int[Array, "row #path"]) -> Array:
         return take(values, index[:, 0])
     paths = values.shape[1]
     return take(values.ravel(), index * paths + jnp.arange(paths, dtype=index.dtype))
+
+
+def _barred(change: Plane, least: Plane, most: Plane) -> Plane:
+    """Minus infinity outside the range. Selecting the cash itself would compile to a branch, and not vectorise."""
+    return jnp.where(jnp.minimum(change - least, most - change) >= 0, 0, -jnp.inf)
 
 
 def _between(values: Values, below: Int[Array, "row #path"], weight: Plane) -> Plane:

@@ -74,7 +74,7 @@ class StockProgramme(Programme):
         after = self._with_final_value(observation, stage, after)
 
         def advance(holding: Holding, known: tuple[Period, Values]) -> tuple[Holding, tuple]:
-            period, values = known
+            period, values = materialise(known)
             made = (holding.stock, *choose(self.asset, period, holding.stock, values))
             if period.active is None and not self.foresight:
                 marginal = smooth_marginal_value(self.asset, period, *made, values)
@@ -150,7 +150,7 @@ class StockProgramme(Programme):
         """The backup, and the values after each period."""
 
         def back_one(after: Backup, period: Period) -> tuple[Backup, Values]:
-            return improve(self.asset, period, after, self.foresight), after.values
+            return improve(self.asset, materialise(period), after, self.foresight), after.values
 
         if periods.active is None:
             return back_one(after, periods)
