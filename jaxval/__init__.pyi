@@ -7,6 +7,7 @@ from ._fusion import materialise as materialise
 from ._parameters import parameter as parameter
 from .assets._bermudan import Bermudan as Bermudan
 from .assets.battery._battery import Battery as Battery
+from .assets.battery._site import Site as Site
 from .assets.contract._contract import Contract as Contract
 from .assets.contract._park import Park as Park
 from .assets.plant._plant import Plant as Plant
@@ -44,6 +45,8 @@ from .engine._policy import follow as follow
 from .engine._sampling import Sampling as Sampling
 from .engine._simulate import sample_path as sample_path
 from .engine._simulate import simulate as simulate
+from .engine._stock import Stock as Stock
+from .engine._stock import StockLimits as StockLimits
 from .engine._value import value as value
 from .markets._kinds import fit_market as fit_market
 from .markets._kinds import load_market as load_market

@@ -46,7 +46,9 @@ class Levels(NamedTuple):
         """The level below `stock`, the distance from it, and one over the distance to the next, or 0 if that is 0."""
         first = jnp.floor((self.low - self.base) / self.spacing + _SLIVER)
         last = jnp.maximum(jnp.ceil((self.high - self.base) / self.spacing - _SLIVER) - 1, first)
-        first, last, per_cell = materialise((jnp.clip(first, 0, count - 2), jnp.clip(last, 0, count - 2), 1 / self.spacing))
+        first, last, per_cell = materialise(
+            (jnp.clip(first, 0, count - 2), jnp.clip(last, 0, count - 2), 1 / self.spacing)
+        )
         below = materialise(jnp.clip(jnp.floor((stock - self.base) * per_cell), first, last))
         width = self.at(below + 1) - self.at(below)
         wide = width > 1e-3 * self.spacing

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, model_validator
 from jaxval._limits import MAX_PATHS
 from jaxval._schema import Positive, Section
 from jaxval.assets._discounting import Discounting
-from jaxval.data._spec import Day
+from jaxval.data._spec import Day, SeriesSpec
 from jaxval.engine._sampling import Sampling
 from jaxval.markets._delivery_days import DeliverySection
 
@@ -114,6 +114,9 @@ class PlantMethod(Section):
 class BatteryMethod(Section):
     charge_step_mwh: Positive | None = None
     """The distance between a battery's levels of charge. By default it is chosen to fit its limits."""
+    quarter_hours: SeriesSpec | None = None
+    """A history of 15-minute prices, of any dates. On a simulated hourly market, a battery then trades quarter-hours
+    that vary within the hour as these do."""
 
 
 class StockMethod(Section):

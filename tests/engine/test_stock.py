@@ -12,12 +12,11 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import jaxval
-from jaxval.engine._stock import Stock, StockLimits
 
 STEPS = 12
 
 
-class Store(Stock):
+class Store(jaxval.Stock):
     """Leaks, must hold `floor` after its sixth step and end with `final`, and fills more slowly as it gets full."""
 
     capacity: float = 10.0
@@ -31,7 +30,7 @@ class Store(Stock):
 
     def limits(self, steps):
         low = self.floor * (jnp.arange(steps) == 5)
-        return StockLimits(self.opening, low, self.capacity, self.final, self.final)
+        return jaxval.StockLimits(self.opening, low, self.capacity, self.final, self.final)
 
     def rates(self, stock, step):
         return -self.withdraw, self.inject - 0.1 * stock
@@ -129,13 +128,13 @@ class Reverting(jaxval.Process):
         return log_price, jnp.exp(log_price)
 
 
-class SlowStore(Stock):
+class SlowStore(jaxval.Stock):
     capacity: float = 50.0
     rate: float = 1.0
     levels = 51
 
     def limits(self, steps):
-        return StockLimits(0.0, 0.0, self.capacity)
+        return jaxval.StockLimits(0.0, 0.0, self.capacity)
 
     def inputs(self, steps):
         return jnp.exp(-0.1 * jnp.cumsum(Reverting().inputs(steps)))

@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxval._fusion import Vector
 from jaxval.assets._discounting import Discounting
 from jaxval.assets.battery._battery import CYCLE_LIMITS, Battery, or_else
+from jaxval.assets.battery._quarter_hours import QUARTERS, QuarterHours
 from jaxval.assets.battery._rationing import DISCHARGED, TOLL, Plan, RationedProgramme
 from jaxval.assets.battery._site import Site
 from jaxval.engine._asset import Periods
@@ -36,6 +37,8 @@ class Calendar(NamedTuple):
     new_year: Bool[ArrayLike, " day"]
     # The park's output in MW, where it is certain beforehand, as on history.
     sure_output: Float[ArrayLike, "day slot"] | None = None
+    # What divides an hourly market's prices among four times as many slots.
+    quarter_hours: QuarterHours | None = None
 
 
 class Day(NamedTuple):
@@ -99,7 +102,10 @@ class BatteryDispatch(Stock):
         return Day(self.discounting.factors(), capacity, park, tuple(allowances), calendar, plan)
 
     def split(self, observation: Observation, inputs: Day) -> Periods:
-        active = inputs.calendar.real
+        active, quarters = inputs.calendar.real, inputs.calendar.quarter_hours
+        if quarters is not None:
+            divided = {name: jnp.repeat(series, QUARTERS) for name, series in observation.items() if jnp.ndim(series)}
+            observation = observation | divided | {"power": quarters.prices(observation["power"], active[::QUARTERS])}
         seen = {name: jnp.broadcast_to(series, active.shape) for name, series in observation.items()}
         discount, capacity = (jnp.broadcast_to(number, active.shape) for number in inputs[:2])
         sure = None if inputs.calendar.sure_output is None else inputs.park * inputs.calendar.sure_output

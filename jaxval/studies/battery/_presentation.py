@@ -36,7 +36,7 @@ def present_battery(valuation: Valuation, figures: BatteryFigures, money: str) -
             Headline("Discharged", figures.discharged_mwh, "MWh", "Operation"),
             Headline("Cycles", figures.cycles / days, "a day", "Operation"),
         ],
-        assumptions=_assumptions(battery, figures, simulated),
+        assumptions=_assumptions(battery, figures, simulated, valuation.settings.quarter_hours is not None),
         tables={"intrinsic_schedule" if simulated else "schedule": schedule},
         charts=_schedule_charts(schedule, money, simulated),
         paths=functools.partial(schedule_paths, valuation, valued) if simulated else None,
@@ -44,7 +44,7 @@ def present_battery(valuation: Valuation, figures: BatteryFigures, money: str) -
     return present(valuation, figures, money, own)
 
 
-def _assumptions(battery: Battery, figures: BatteryFigures, simulated: bool) -> list[str]:
+def _assumptions(battery: Battery, figures: BatteryFigures, simulated: bool, divided: bool) -> list[str]:
     grid = figures.grid
     left_out = {
         "reserve markets": True,
@@ -56,6 +56,7 @@ def _assumptions(battery: Battery, figures: BatteryFigures, simulated: bool) -> 
         *["Each day is scheduled knowing that day's prices and no later ones."] * simulated,
         *["The value is the whole site's. The park's output is known with the day's prices, and may be curtailed."]
         * battery.has_park,
+        *["Each hour is divided into quarters by the pattern in valuation.quarter_hours."] * divided,
         "The battery trades at these prices alone, without moving them. "
         f"Left out: {'; '.join(name for name, is_left_out in left_out.items() if is_left_out)}.",
         f"Its charge is continuous, and is valued at {grid.levels} levels, {grid.step_mwh:.4g} MWh apart.",

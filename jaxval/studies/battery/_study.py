@@ -19,8 +19,8 @@ from jaxval.valuation.positions._battery import BatteryFigures
 class BatteryValuationSection(BatteryMethod, ValuationSection):
     """How the battery is valued. On history only the rates, `greeks` and `charge_step_mwh` apply."""
 
-    fit_paths: Annotated[int, Field(ge=32)] = 512
-    """The separate paths that the policy is fitted on."""
+    fit_paths: Annotated[int, Field(ge=32)] | None = None
+    """The separate paths that the policy is fitted on. By default 512, or 128 for more than two years."""
 
 
 class BatteryCase(AssetCase):

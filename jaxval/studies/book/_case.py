@@ -10,7 +10,7 @@ from jaxval._limits import MAX_ASSETS
 from jaxval._schema import Section
 from jaxval.assets.contract._contract import Contract
 from jaxval.cases._assets import AssetCase
-from jaxval.cases._battery import BatterySection
+from jaxval.cases._battery import BatterySection, SiteSection
 from jaxval.cases._contract import ContractSection, ParkSection
 from jaxval.cases._plant import PlantSection
 from jaxval.cases._storage import StorageSection
@@ -33,6 +33,9 @@ class BatteryEntry(BatterySection):
 
     kind: Literal["battery"]
     """The kind of asset."""
+    output: SeriesSpec | None = None
+    """The output of a park behind the same connection, as power or energy."""
+    site: SiteSection | None = None
 
 
 class StorageEntry(StorageSection):
@@ -97,7 +100,11 @@ class BookCase(AssetCase):
         built: dict[str, Any] = {}
         for name, entry in self.assets.items():
             column = f"{OUTPUT}.{name}" if getattr(entry, "output", None) is not None else None
-            asset = entry.contract.build(entry.park, column) if isinstance(entry, ContractEntry) else entry.build()
+            asset: Any
+            if isinstance(entry, ContractEntry):
+                asset = entry.contract.build(entry.park, column)
+            else:
+                asset = entry.build(entry.site, column) if isinstance(entry, BatteryEntry) else entry.build()
             built[key_of(name, asset)] = asset
         return built
 

@@ -18,6 +18,7 @@ from jaxval.assets.battery._battery import Battery, or_else
 from jaxval.assets.battery._charge_grid import Grid, choose_grid, grid_of
 from jaxval.assets.battery._dispatch import BatteryDispatch, Calendar, Observation
 from jaxval.assets.battery._planning import planned
+from jaxval.assets.battery._quarter_hours import QUARTERS, QuarterHours
 from jaxval.assets.battery._rationing import DISCHARGED, RationedMove
 from jaxval.engine._basis import Powers
 from jaxval.engine._bounds import Relaxation
@@ -25,9 +26,11 @@ from jaxval.engine._corridor import Unreachable
 from jaxval.engine._feasibility import check_limits
 from jaxval.engine._stock import Flow
 from jaxval.engine._training import train
+from jaxval.markets._delivery_days import DeliveryDays
 from jaxval.valuation._figures import Figures
 from jaxval.valuation._position import Operation, Position, Training
 from jaxval.valuation._view import Observed, View
+from jaxval.valuation.positions._quarter_hours import quarter_hours_of
 
 # The cells between levels of charge: about so many in all, and at least so many in a period's full move.
 _CELLS_ON_HISTORY, _CELLS_ON_PATHS, _CELLS_A_MOVE = 240, 24, 2
@@ -99,10 +102,22 @@ class BatteryPosition(Position):
                 f"{self.calendar.dates[math.ceil(365 / ageing - 1e-9)]:%Y-%m-%d}. Lower it, or end the horizon sooner."
             )
 
+    @cached_property
+    def _periods(self) -> tuple[QuarterHours | None, DeliveryDays]:
+        """What divides the market's hours, if anything, and the periods in which the battery trades."""
+        if self.settings.quarter_hours is None:
+            return None, self.calendar
+        if self.on_history or not self.observed["power"] or self.calendar.period_hours != 1:
+            remedy = "On history, give them as data.price" if self.on_history else "Use an hourly market"
+            raise InputError(f"valuation.quarter_hours: they divide the hours of a simulated market. {remedy}.")
+        return quarter_hours_of(self.settings.quarter_hours, self.calendar)
+
     def exact(self) -> BatteryDispatch:
-        dates, calendar = self.calendar.dates, self.calendar
+        dates, (quarter_hours, calendar) = self.calendar.dates, self._periods
         _, first, year, days = np.unique(dates.year, return_index=True, return_inverse=True, return_counts=True)
-        days = Calendar(calendar.real, days[year] / (365 + dates.is_leap_year), np.arange(len(dates)) == first[year])
+        real = calendar.real if quarter_hours is None else np.repeat(self.calendar.real, QUARTERS, axis=1)
+        years = days[year] / (365 + dates.is_leap_year), np.arange(len(dates)) == first[year]
+        days = Calendar(real, *years, quarter_hours=quarter_hours)
         precise = self.on_history
         return BatteryDispatch(self.asset, days, self.discounting, calendar.period_hours, self.grid.levels, precise)
 
@@ -167,13 +182,13 @@ class BatteryPosition(Position):
 
     def schedule(self, prices: Observed, moves: RationedMove) -> pd.DataFrame:
         """`output_mw` is the battery's, negative while charging; `charge_mwh` is at the period's end."""
-        seen, hours = self.view.pick(prices), self.calendar.period_hours
+        seen, hours = self.view.pick(prices), self._periods[1].period_hours
         with working_in("float64"):
             path = jax.tree.map(lambda leaf: leaf[..., 0], (seen, moves))
             by_slot = to_numpy(run_compiled(_by_period, *to_working((self._undiscounted, *path))))
-        of = {name: slots[self.calendar.real] for name, slots in by_slot.items()}
+        of = {name: slots[self._undiscounted.calendar.real] for name, slots in by_slot.items()}
         columns = {
-            "time": self.calendar.hours,
+            "time": self._periods[1].hours,
             "price": of["power"],
             "output_mw": (of["discharged_mwh"] - of["charged_mwh"]) / hours,
             "charge_mwh": np.round(of["charge"], 6) + 0.0,
@@ -190,7 +205,7 @@ class BatteryPosition(Position):
 
     @cached_property
     def grid(self) -> Grid:
-        battery, hours, step = self.asset, self.calendar.period_hours, self.settings.charge_step_mwh
+        battery, hours, step = self.asset, self._periods[1].period_hours, self.settings.charge_step_mwh
         in_service, site = or_else(battery.availability, 1.0), battery.site
         usable = float(in_service * battery.energy_mwh * (battery.max_charge - battery.min_charge))
         out, into = in_service * battery.power_mw, in_service * or_else(battery.charge_mw, battery.power_mw)

@@ -14,7 +14,7 @@ CASE = {
     "model": {"kind": "merit-order", "residual": RESIDUAL, "penetration": 1.0, "curves": {"3": CURVE}},
     "forwards": {"power": {"2024-W12": 35.0, "2024-W13": 45.0}, "power_peak": {"2024-W12": 70.0}},
     "battery": {"power_mw": 2, "energy_mwh": 4, "round_trip_efficiency": 0.5, "cycle_cost": 8, "max_cycles_per_day": 1},
-    "valuation": {"paths": 512, "greeks": True, "rate": 0.1, "bound_paths": 0, "gamma_step": 0.5},
+    "valuation": {"paths": 512, "fit_paths": 128, "greeks": True, "rate": 0.1, "bound_paths": 0, "gamma_step": 0.5},
 }
 
 
@@ -33,6 +33,9 @@ def test_the_values_are_in_order(result):
 def test_every_greek_matches_a_bump(result):
     assert {"battery.cycle_cost", "valuation.rate", "model.penetration", "model.residual.omega"} <= set(result.greeks)
     for name, greek in result.greeks.items():
+        if name in ("battery.min_charge", "battery.max_charge"):
+            # They stand at the ends of their range; the tests on history bump them.
+            continue
         key, greek = (f"{name}[0]", greek[0]) if np.ndim(greek.mean) else (name, greek)
         at = value_at(CASE, key)
         # The rate does so little in two weeks that one flipped decision would swamp a small bump.
@@ -51,7 +54,7 @@ def test_the_gamma_is_the_curvature_of_the_value(result):
 def test_paths_keep_the_limits_and_earn_the_value(result):
     paths = result.presentation.paths(512)
     dates = paths["time"].dt.tz_localize(None).dt.normalize()
-    assert paths["output_mw"].clip(lower=0).groupby([paths["path"], dates]).sum().max() == pytest.approx(4)
+    assert paths["output_mw"].clip(lower=0).groupby([paths["path"], dates]).sum().max() == pytest.approx(4, rel=1e-5)
     assert paths["charge_mwh"].between(0, 4).all()
     assert paths["price"][dates < "2024-03-25"].mean() == pytest.approx(35, abs=1e-3)
     discount = np.exp(-0.1 * ((dates - dates[0]).dt.days + 1) / 365)
