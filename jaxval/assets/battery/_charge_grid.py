@@ -10,6 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 _ROUNDING = 1e-9
+# Limits on cycles and on the final charge bend the value between the levels even of a grid that fits.
+_FEWEST_CELLS = 16
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,6 @@ def grid_of(cells: int, usable_mwh: float, moves_mwh: list[float], fixed: bool) 
 
 
 def choose_grid(cells: int, usable_mwh: float, moves_mwh: list[float], fixed: bool) -> Grid:
-    """The coarsest grid that fits, or else the best with about so many `cells`."""
-    grids = [grid_of(count, usable_mwh, moves_mwh, fixed) for count in range(min(cells, 8), cells + 1)]
-    return min(grids, key=lambda grid: (grid.max_loss > 0 and grid.levels < 0.7 * cells, grid.max_loss, grid.levels))
+    """The coarsest grid that fits, or else one of so many `cells`, which batteries of other sizes then share."""
+    grids = [grid_of(count, usable_mwh, moves_mwh, fixed) for count in range(_FEWEST_CELLS, cells + 1)]
+    return next((grid for grid in grids if not grid.max_loss), grids[-1])

@@ -221,7 +221,7 @@ class BatteryPosition(Position):
                     "charge. Check that power_mw is in MW and energy_mwh in MWh."
                 )
             cells = _CELLS_ON_HISTORY if self.on_history else _CELLS_ON_PATHS
-            return choose_grid(max(cells, needed), usable, moves, fixed)
+            return choose_grid(cells * math.ceil(needed / cells), usable, moves, fixed)
         cells = max(math.ceil(usable / step - 1e-4), 1)
         if step > min(*moves, usable) * (1 + 1e-6) or cells > _MOST_CELLS:
             problem = (

@@ -33,14 +33,21 @@ def test_the_values_are_in_order(result):
 def test_every_greek_matches_a_bump(result):
     assert {"battery.cycle_cost", "valuation.rate", "model.penetration", "model.residual.omega"} <= set(result.greeks)
     for name, greek in result.greeks.items():
-        if name in ("battery.min_charge", "battery.max_charge"):
-            # They stand at the ends of their range; the tests on history bump them.
+        if name.startswith("battery.") and name != "battery.cycle_cost":
+            # This battery sits on kinks. test_site.py and the tests on history bump its sizes.
             continue
         key, greek = (f"{name}[0]", greek[0]) if np.ndim(greek.mean) else (name, greek)
         at = value_at(CASE, key)
         # The rate does so little in two weeks that one flipped decision would swamp a small bump.
         step = at * (1 if key == "valuation.rate" else 0.03)
         assert bump(CASE, key, at, step) == pytest.approx(greek.mean, rel=0.03, abs=2 * greek.stderr), key
+
+
+def test_a_daily_limit_of_one_cycle_has_the_greek_of_raising_it(result):
+    """Less than one full cycle a day costs far more than a little beyond it gains."""
+    raised = quietly(CASE, {"battery.max_cycles_per_day": 1.05}).value - result.value
+    greek = result.greeks["battery.max_cycles_per_day"]
+    assert greek.mean == pytest.approx(raised.mean / 0.05, rel=0.1)
 
 
 def test_the_gamma_is_the_curvature_of_the_value(result):
