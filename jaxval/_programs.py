@@ -50,7 +50,10 @@ def compiler_options(kernel: bool = False, devices: int = 1) -> dict[str, Any]:
 
 
 def quick_options(lowered: jax.stages.Lowered) -> dict[str, Any]:
-    """JAX 0.10's older code generator takes half as long over code that is as fast, but makes a scatter crawl."""
+    """JAX 0.10's older code generator takes half as long, and its code is as fast but for scatters and running sums.
+
+    A sweep for Greeks has many of both.
+    """
     if jax.default_backend() != "cpu" or not jaxlib.__version__.startswith("0.10."):
         return {}
     return {

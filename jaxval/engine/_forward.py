@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxval._fusion import dot, materialise
@@ -24,8 +23,6 @@ from jaxval.processes._process import Process
 CONTROL = "control variate"
 # Bets are halved where the asset's typical size has grown this many times. Far out, caps bind and fitted sizes mislead.
 _GROWTH_THAT_HALVES = 6
-# Up to this many moves, adding to all under a mask is as fast as a scatter, which takes twice as long to compile.
-_MASKED_MOVES = 32
 
 
 class Model(NamedTuple):
@@ -116,7 +113,7 @@ def greeks_of(model: Model, selection: Selection, noise: Noise, tape: Tape) -> d
     """Each path's derivative of its cash, with the decisions on the tape held fixed.
 
     Sweeping back by hand keeps the tape to states and noise, and sums each parameter's slope path by path,
-    which gives its standard error and needs no reduction inside the loop.
+    which gives its standard error and needs no reduction inside the loop. Summing in blocks of paths is no faster.
     """
     steps, paths = tape.cash.shape
     first_noise = model.process.draw(noise, 0)
@@ -155,10 +152,7 @@ def greeks_of(model: Model, selection: Selection, noise: Noise, tape: Tape) -> d
             term_sums = jax.tree.map(add, term_sums, eqx.filter(term_slopes, is_real))
         return (jax.tree.map(jnp.add, sums, slopes), term_sums, state_slopes), input_slopes
 
-    def by_move(zeros: Array) -> Array:
-        return zeros if len(zeros) <= _MASKED_MOVES and np.ndim(tape.moves) == 2 else zeros.ravel()
-
-    start = (_zeros(real, paths), jax.tree.map(by_move, _zeros(real_terms, paths)), _zeros(real_state))
+    start = (_zeros(real, paths), jax.tree.map(jnp.ravel, _zeros(real_terms, paths)), _zeros(real_state))
     known = (jnp.arange(steps), tape.noise, tape.moves, (real_inputs, rest_inputs))
     (sums, term_sums, state_slopes), input_slopes = jax.lax.scan(back_one, start, known, reverse=True)
     term_slopes = jax.tree.map(lambda leaf: leaf.reshape(-1, paths), term_sums)
@@ -178,11 +172,9 @@ def _unrolled() -> int:
     return 1 if jax.default_backend() == "cpu" else 3
 
 
-def _add_by_move(moves: Array, sums: Float[Array, " *move_and_path"], slopes: Float[Array, "*period path"]) -> Array:
+def _add_by_move(moves: Array, sums: Float[Array, " move*path"], slopes: Float[Array, "*period path"]) -> Array:
     """Add each path's slopes to the cells of the moves that it made. A flat index scatters fastest."""
     paths = moves.shape[-1]
-    if sums.ndim == 2:
-        return sums + jnp.where(jnp.arange(len(sums))[:, None] == moves, materialise(slopes), 0)
     cells = materialise(jnp.maximum(moves, 0) * paths + jnp.arange(paths, dtype=moves.dtype))
     options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
     return sums.at[cells].add(materialise(slopes), unique_indices=moves.ndim == 1, **options)
