@@ -6,11 +6,14 @@ from typing import Any, Literal
 
 import numpy as np
 
+# Numbers or dates: one, or a list, an array or a pandas index or series of them.
+Coordinates = Any
+
 
 @dataclass(frozen=True)
 class Line:
-    x: Any
-    y: Any
+    x: Coordinates
+    y: Coordinates
     label: str = ""
     style: Literal["solid", "dashed", "steps", "points"] = "solid"
 
@@ -19,27 +22,27 @@ class Line:
 class Fan:
     """A median inside nested bands: `quantiles` has an odd number of rows, lowest first."""
 
-    x: Any
-    quantiles: Any
+    x: Coordinates
+    quantiles: Coordinates
     label: str = ""
 
     @classmethod
-    def of(cls, x: Any, paths: np.ndarray, label: str = "") -> "Fan":
+    def of(cls, x: Coordinates, paths: np.ndarray, label: str = "") -> "Fan":
         """The 5, 25, 50, 75 and 95% quantiles of an array with the axes (x, path)."""
         return cls(x, np.quantile(paths, [0.05, 0.25, 0.5, 0.75, 0.95], axis=-1), label)
 
 
 @dataclass(frozen=True)
 class Histogram:
-    values: Any
+    values: Coordinates
     label: str = ""
 
 
 @dataclass(frozen=True)
 class Bars:
     names: Sequence[str]
-    values: Any
-    errors: Any = None
+    values: Coordinates
+    errors: Coordinates = None
     label: str = ""
     horizontal: bool = False
 
@@ -48,7 +51,7 @@ class Bars:
 class Marker:
     """A labelled vertical line."""
 
-    x: Any
+    x: Coordinates
     label: str = ""
 
 

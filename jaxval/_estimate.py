@@ -19,6 +19,9 @@ BATCHES = 512
 _MOST_BATCHED = 4096
 _HANDFUL = 5
 
+# A float, or a NumPy array of them.
+Figure = Any
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -36,8 +39,8 @@ class Estimate:
         34,000,000 ± 60,000
     """
 
-    mean: Any
-    stderr: Any = 0.0
+    mean: Figure
+    stderr: Figure = 0.0
     # Each batch's part of the error, on a last axis; their squares sum to about stderr ** 2. None if unknown.
     _batches: ClassVar[np.ndarray | None] = None
     # Makes `array * estimate` come here.
@@ -61,50 +64,50 @@ class Estimate:
     def __str__(self) -> str:
         return format(self)
 
-    def scaled(self, factor: Any) -> "Estimate":
+    def scaled(self, factor: Figure) -> "Estimate":
         """The figure and its error times a number that is not random."""
         return linearised(self.mean * factor, [(factor, self)])
 
     def __neg__(self) -> "Estimate":
         return self.scaled(-1)
 
-    def __add__(self, other: Any) -> "Estimate":
+    def __add__(self, other: "Estimate | Figure") -> "Estimate":
         other = _as_estimate(other)
         return linearised(self.mean + other.mean, [(1, self), (1, other)])
 
-    def __sub__(self, other: Any) -> "Estimate":
+    def __sub__(self, other: "Estimate | Figure") -> "Estimate":
         return self + -_as_estimate(other)
 
-    def __rsub__(self, other: Any) -> "Estimate":
+    def __rsub__(self, other: "Estimate | Figure") -> "Estimate":
         return -self + other
 
-    def __mul__(self, other: Any) -> "Estimate":
+    def __mul__(self, other: "Estimate | Figure") -> "Estimate":
         other = _as_estimate(other)
         return linearised(self.mean * other.mean, [(other.mean, self), (self.mean, other)])
 
-    def __truediv__(self, other: Any) -> "Estimate":
+    def __truediv__(self, other: "Estimate | Figure") -> "Estimate":
         other = _as_estimate(other)
         ratio = self.mean / other.mean
         return linearised(ratio, [(1 / other.mean, self), (-ratio / other.mean, other)])
 
-    def __rtruediv__(self, other: Any) -> "Estimate":
+    def __rtruediv__(self, other: "Estimate | Figure") -> "Estimate":
         return _as_estimate(other) / self
 
     __radd__ = __add__
     __rmul__ = __mul__
 
 
-def _as_estimate(figure: Any) -> Estimate:
+def _as_estimate(figure: Estimate | Figure) -> Estimate:
     return figure if isinstance(figure, Estimate) else Estimate(figure)
 
 
-def batched(mean: Any, stderr: Any, batches: np.ndarray | None) -> Estimate:
+def batched(mean: Figure, stderr: Figure, batches: np.ndarray | None) -> Estimate:
     estimate = Estimate(mean, stderr)
     object.__setattr__(estimate, "_batches", batches)
     return estimate
 
 
-def linearised(mean: Any, terms: Iterable[tuple[Any, Estimate]]) -> Estimate:
+def linearised(mean: Figure, terms: Iterable[tuple[Figure, Estimate]]) -> Estimate:
     """`mean`, with the error of the sum of slope x figure over `terms`. A figure with no batches is independent."""
     random = [(np.asarray(slope, float), figure) for slope, figure in terms if np.any(figure.stderr)]
     parts = [slope[..., None] * figure._batches for slope, figure in random if figure._batches is not None]

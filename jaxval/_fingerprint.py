@@ -29,7 +29,7 @@ class _Foreign(Exception):
     """Something whose behaviour its name does not fix, such as a user's class or a closure."""
 
 
-def program_digest(description: Any) -> str | None:
+def program_digest(description: object) -> str | None:
     """A key for a program made of these parts, here and now. None if any part is not jaxval's own."""
     try:
         parts = _spelt(description)
@@ -119,13 +119,13 @@ def _name_of(item: Any) -> str:
     return f"{item.__module__}.{item.__qualname__}"
 
 
-def is_ours(item: Any) -> bool:
+def is_ours(item: object) -> bool:
     """Whether a class or a function was defined in this package."""
     file = getattr(sys.modules.get(getattr(item, "__module__", "")), "__file__", None)
     return file is not None and file.startswith(f"{_PACKAGE}{os.sep}")
 
 
-def sentinel_name(item: Any) -> tuple[str, str] | None:
+def sentinel_name(item: object) -> tuple[str, str] | None:
     """The module and name of a marker that Equinox puts in a tree's structure, and tells by its identity."""
     module = type(item).__module__
     if module.startswith("equinox.") and not isinstance(item, type):

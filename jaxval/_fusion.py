@@ -1,19 +1,21 @@
 """Control over how XLA groups a step's arithmetic into kernels, which decides the speed on a CPU."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 
+from jaxval._parameters import Numbers
 from jaxval._programs import compiled as compiled
 from jaxval._programs import run_compiled as run_compiled
+from jaxval._types import PyTree
 
 Tree = TypeVar("Tree")
 
 # A vector or a matrix as nested tuples of scalars. Under `vmap` each scalar is one contiguous array of paths.
-Vector = Sequence[Any]
-Matrix = Sequence[Sequence[Any]]
+Vector = Sequence[Numbers]
+Matrix = Sequence[Sequence[Numbers]]
 
 
 def materialise(tree: Tree) -> Tree:
@@ -33,14 +35,14 @@ def materialise(tree: Tree) -> Tree:
     return jax.tree.map(jax.lax.optimization_barrier, tree)
 
 
-def scalars(array: Any) -> Any:
+def scalars(array: Numbers) -> PyTree:
     """An array as nested tuples of its elements."""
     if isinstance(array, tuple) or np.ndim(array) == 0:
         return array
     return tuple(scalars(array[row]) for row in range(len(array)))
 
 
-def dot(left: Vector, right: Vector) -> Any:
+def dot(left: Vector, right: Vector) -> Numbers:
     """An unrolled inner product, over the shorter vector: a row of a lower triangle needs no padding."""
     products = [a * b for a, b in zip(left, right, strict=False)]
     return sum(products[1:], products[0]) if products else 0.0
@@ -50,9 +52,9 @@ def cholesky(matrix: Matrix) -> Matrix:
     """The rows of the lower factor, unrolled. Only the lower triangle is read."""
     # Rounding alone can take a pivot of a barely definite matrix to zero or below. A few last places prevent that.
     cushion = 1 + 2 * len(matrix) * float(jax.numpy.finfo(jax.numpy.result_type(float)).eps)
-    rows: list[list[Any]] = []
+    rows: list[list[Numbers]] = []
     for i in range(len(matrix)):
-        row: list[Any] = []
+        row: list[Numbers] = []
         for j in range(i):
             row.append((matrix[i][j] - dot(row, rows[j])) / rows[j][j])
         rows.append([*row, jax.numpy.sqrt(matrix[i][i] * (cushion if row else 1) - dot(row, row))])

@@ -3,12 +3,12 @@
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
 from jaxval._errors import InputError
 from jaxval._estimate import Estimate
+from jaxval._types import CaseTable, Unchecked
 
 _PART = r""""[^"]*"|'[^']*'|[^.\[\]"']+"""
 
@@ -19,7 +19,7 @@ def parts_of(key: str) -> list[str]:
     return [part[1:-1] if part[0] in "\"'" else part.strip() for part in re.findall(_PART, key)]
 
 
-def parse_setting(setting: str) -> tuple[str, Any]:
+def parse_setting(setting: str) -> tuple[str, Unchecked]:
     """`KEY=VALUE`, where the value is TOML or else a bare string."""
     key, equals, text = (part.strip() for part in setting.partition("="))
     if not (key and equals and text):
@@ -32,10 +32,10 @@ def parse_setting(setting: str) -> tuple[str, Any]:
         return key, text
 
 
-def with_setting(table: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
+def with_setting(table: CaseTable, key: str, value: Unchecked) -> dict[str, Unchecked]:
     """A copy of `table` with `key` set, or with None removed."""
 
-    def put(node: Any, parts: list[str]) -> Any:
+    def put(node: Unchecked, parts: list[str]) -> Unchecked:
         if not parts:
             return value
         part, rest = parts[0], parts[1:]
@@ -52,7 +52,7 @@ def with_setting(table: Mapping[str, Any], key: str, value: Any) -> dict[str, An
     return put(table, parts_of(key))
 
 
-def value_at(table: Any, key: str) -> Any:
+def value_at(table: Unchecked, key: str) -> Unchecked:
     """What `table` holds at `key`, or None."""
     for part in re.findall(_PART, key):
         if isinstance(table, list) and part.isdecimal() and int(part) < len(table):
@@ -74,7 +74,7 @@ def entries(figures: Mapping[str, Estimate]) -> Iterator[tuple[str, Estimate]]:
             yield name + "".join(f"[{index}]" for index in place), figure[place] if place else figure
 
 
-def dotted(key: str, value: Any) -> Iterator[tuple[str, Any]]:
+def dotted(key: str, value: Unchecked) -> Iterator[tuple[str, Unchecked]]:
     """A nested table as the settings of its single keys."""
     if not (isinstance(value, Mapping) and value):
         yield key, value

@@ -35,7 +35,7 @@ def remembering(memory: Memory | None = None) -> Iterator[Memory]:
         _memory.reset(token)
 
 
-def recall(inputs: Any, work: Callable[[], Answer]) -> Answer:
+def recall(inputs: object, work: Callable[[], Answer]) -> Answer:
     """`work()`, which must depend on `inputs` alone, and whose answer nobody may change."""
     if (memory := _memory.get()) is None:
         return work()

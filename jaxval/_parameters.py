@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxval._errors import InputError
+from jaxval._types import PyTree, Unchecked
 
 # A field is given as numbers, held as a NumPy array, traced as a JAX one, and perhaps unrolled into tuples.
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ def parameter(**options: Any) -> Any:
     return eqx.field(converter=_as_real, **options)
 
 
-def _as_real(given: Any) -> Any:
+def _as_real(given: Unchecked) -> Numbers:
     if given is None:
         return None
     if not is_known(given):
@@ -43,18 +44,18 @@ def _as_real(given: Any) -> Any:
         raise InputError(f"{given!r:.80} must be numbers, in rows of equal length.") from None
 
 
-def is_known(*values: Any) -> bool:
+def is_known(*values: PyTree) -> bool:
     """False under `jit` or `grad`, where values cannot be checked."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def require_shape(name: str, value: Any, shape: tuple[int, ...]) -> None:
+def require_shape(name: str, value: Numbers, shape: tuple[int, ...]) -> None:
     if np.shape(value) != shape:
-        wanted, found = (" x ".join(map(str, sizes)) or "one number" for sizes in (shape, np.shape(value)))
-        raise InputError(f"{name} must have the size {wanted}, but has {found}.")
+        wanted, actual = (" x ".join(map(str, sizes)) or "one number" for sizes in (shape, np.shape(value)))
+        raise InputError(f"{name} must have the size {wanted}, but has {actual}.")
 
 
-def whole_number(name: str, given: Any, least: int, most: int) -> int:
+def whole_number(name: str, given: Unchecked, least: int, most: int) -> int:
     """`given` as an `int`. 1e6 is one; 1.5 and True are not."""
     if not is_known(given):
         raise InputError(f"{name} sets the size of arrays, so it cannot be traced. Pass it as a static argument.")
@@ -64,13 +65,13 @@ def whole_number(name: str, given: Any, least: int, most: int) -> int:
     return int(number)
 
 
-def require(holds: Any, message: str) -> None:
+def require(holds: Numbers, message: str) -> None:
     """Raise unless `holds` is true throughout, or is being traced."""
     if is_known(holds) and not np.all(holds):
         raise InputError(message)
 
 
-def require_covariance(name: str, matrix: Any, size: int, unit_diagonal: bool = False) -> None:
+def require_covariance(name: str, matrix: Numbers, size: int, unit_diagonal: bool = False) -> None:
     require_shape(name, matrix, (size, size))
     if not is_known(matrix):
         return

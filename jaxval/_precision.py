@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Literal, TypeVar
+from typing import Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxval._parameters import Numbers
 
 Precision = Literal["float32", "float64"]
 Tree = TypeVar("Tree")
@@ -20,7 +22,7 @@ def working_in(precision: Precision) -> Iterator[None]:
         yield
 
 
-def is_real(leaf: Any) -> bool:
+def is_real(leaf: object) -> bool:
     return isinstance(leaf, float) or (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating))
 
 
@@ -28,7 +30,7 @@ def to_working(tree: Tree) -> Tree:
     """Every real leaf as an array of the precision in force, so that `jit` traces it instead of compiling it in."""
     dtype = jnp.result_type(float)
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: Numbers) -> Numbers:
         if not is_real(leaf):
             return leaf
         return leaf.astype(dtype) if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf, dtype)

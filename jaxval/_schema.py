@@ -12,6 +12,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationErr
 from pydantic.fields import FieldInfo
 
 from jaxval._errors import InputError
+from jaxval._types import Keywords, Unchecked
 
 # What pydantic wanted, by the first word of its error's type. Its own sentences speak of Python.
 _WANTED = {
@@ -44,7 +45,7 @@ class Section(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _check_keys(cls, table: Any) -> Any:
+    def _check_keys(cls, table: Unchecked) -> Unchecked:
         if not isinstance(table, Mapping):
             return table
         fields = _keys_of(cls)
@@ -56,7 +57,7 @@ class Section(BaseModel):
                 _refuse_as_number(key, value, field.annotation)
         return table
 
-    def keys_of(self, section: type["Section"]) -> dict[str, Any]:
+    def keys_of(self, section: type["Section"]) -> Keywords:
         """The keys that this table has from `section`, which is one of its base classes."""
         return {name: getattr(self, name) for name in section.model_fields}
 
@@ -91,12 +92,12 @@ def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
-def suggest(word: str, known: list[str], otherwise: str | None = None) -> str:
+def suggest(word: str, choices: list[str], otherwise: str | None = None) -> str:
     """A sentence that offers the nearest known word. With none near, it is `otherwise` or lists them all."""
-    by_folded = {name.casefold(): name for name in known}
+    by_folded = {name.casefold(): name for name in choices}
     if nearest := difflib.get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.6):
         return f"Did you mean {by_folded[nearest[0]]!r}?"
-    return f"Use one of: {', '.join(known)}." if otherwise is None else otherwise
+    return f"Use one of: {', '.join(choices)}." if otherwise is None else otherwise
 
 
 def _beside_case(path: Path, info: ValidationInfo) -> Path:
@@ -111,7 +112,7 @@ NonNegative = Annotated[float, Field(ge=0)]
 SectionT = TypeVar("SectionT", bound=Section)
 
 
-def validate(section: type[SectionT], table: Any, folder: Path = Path()) -> SectionT:
+def validate(section: type[SectionT], table: Unchecked, folder: Path = Path()) -> SectionT:
     """Check `table` against `section`. Relative paths in it start from `folder`."""
     try:
         return section.model_validate(table, context={"folder": folder})
@@ -119,7 +120,7 @@ def validate(section: type[SectionT], table: Any, folder: Path = Path()) -> Sect
         raise InputError("\n".join(_problems(error, table))) from None
 
 
-def _problems(error: ValidationError, table: Any) -> list[str]:
+def _problems(error: ValidationError, table: Unchecked) -> list[str]:
     details = error.errors()
     # A union fails once for each of its branches; the branch of the right type has the message worth reading.
     telling = [_key(detail, table) for detail in details if not detail["type"].endswith("_type")]
@@ -149,7 +150,7 @@ def _sentence(detail: Mapping[str, Any]) -> str:
     return f"{rule}, but is {shown:.80}."
 
 
-def _key(detail: Mapping[str, Any], table: Any) -> str:
+def _key(detail: Mapping[str, Any], table: Unchecked) -> str:
     """The dotted key of an error, without the names that pydantic gives to the branches of a union."""
     key = ""
     for position, part in enumerate(detail["loc"], start=1):

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 
-def printable(text: Any) -> str:
+def printable(text: object) -> str:
     """Without the control characters that would steer a terminal or break an SVG."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "\ufffd", str(text))
 

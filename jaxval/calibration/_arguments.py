@@ -1,15 +1,15 @@
 """Checks on the arguments of the public fits, made before any work starts."""
 
 from collections.abc import Collection, Iterable
-from typing import Any
 
 import numpy as np
 
 from jaxval._errors import InputError
 from jaxval._schema import suggest
+from jaxval._types import Unchecked
 
 
-def finite_numbers(name: str, given: Any) -> np.ndarray:
+def finite_numbers(name: str, given: Unchecked) -> np.ndarray:
     try:
         numbers = np.asarray(given, dtype=float)
     except (TypeError, ValueError):
@@ -19,15 +19,15 @@ def finite_numbers(name: str, given: Any) -> np.ndarray:
     return numbers
 
 
-def require_whole(name: str, number: Any, least: int) -> None:
+def require_whole(name: str, number: Unchecked, least: int) -> None:
     if not isinstance(number, int | np.integer) or number < least:
         raise InputError(f"{name} must be a whole number from {least} up, but is {number!r}.")
 
 
-def require_known(name: str, words: Iterable[Any], known: Collection[str]) -> None:
+def require_known(name: str, words: Iterable[object], choices: Collection[str]) -> None:
     for word in words:
-        if not isinstance(word, str) or word not in known:
-            raise InputError(f"{name}: {word!r:.80} is not known. {suggest(str(word), list(known))}")
+        if not isinstance(word, str) or word not in choices:
+            raise InputError(f"{name}: {word!r:.80} is not known. {suggest(str(word), list(choices))}")
 
 
 def as_names(names: Iterable[str]) -> list[str]:

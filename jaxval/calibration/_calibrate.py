@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike
 
 from jaxval._errors import FitError, InputError, warn
 from jaxval._estimate import Estimate
+from jaxval._parameters import Numbers
 from jaxval._precision import to_working, working_in
 from jaxval._progress import listen_to_progress, report_progress
 from jaxval._schema import suggest
+from jaxval._types import Observations, PyTree
 from jaxval.calibration._arguments import as_names, finite_numbers, require_known, require_whole
 from jaxval.calibration._likelihood import flatten, unflatten
 from jaxval.calibration._optimise import minimise
@@ -27,7 +29,7 @@ from jaxval.processes._process import Process
 
 ProcessT = TypeVar("ProcessT", bound=Process)
 # From one path's observations, which have a leading axis of steps, to its named figures.
-Figures = Callable[[Any], Mapping[str, Any]]
+Figures = Callable[[Observations], Mapping[str, Numbers]]
 
 # A direction that moves the figures by less than this share of the strongest is left alone.
 _WEAKEST = 1e-7
@@ -125,7 +127,7 @@ def calibrate(
         report_progress("Calibrating")
         point = moved(np.array(change))
         with listen_to_progress(lambda *_: None):
-            found = expectation(
+            simulation = expectation(
                 measure,
                 selection.put(process, unflatten(start, point)),
                 sampling,
@@ -133,12 +135,12 @@ def calibrate(
                 of=sorted(wanted),
                 mode="forward" if origin.size <= 4 * scale.size else "reverse",
             )
-        blocks = [[found.greeks[f][p].mean for p in sorted(start)] for f in sorted(wanted)]
+        blocks = [[simulation.greeks[f][p].mean for p in sorted(start)] for f in sorted(wanted)]
         rows = [
             [np.reshape(b, (wanted[f].size, -1)) for b in row] for f, row in zip(sorted(wanted), blocks, strict=True)
         ]
-        misses = flatten({name: found.estimates[name].mean - target for name, target in wanted.items()})
-        return misses / scale, np.block(rows) * np.where(logged, point, 1) / scale[:, None], found
+        misses = flatten({name: simulation.estimates[name].mean - target for name, target in wanted.items()})
+        return misses / scale, np.block(rows) * np.where(logged, point, 1) / scale[:, None], simulation
 
     _, strengths, axes = np.linalg.svd(run(*np.zeros(origin.size))[1], full_matrices=False)
     if not (count := min(int(np.sum(strengths > _WEAKEST * strengths[0])), directions or origin.size)):
@@ -164,8 +166,8 @@ def calibrate(
             f"The calibration did not converge in {best.steps} iterations. Start nearer the answer, free other "
             "parameters, or name those that must stay `positive`."
         )
-    misses, _, found = run(*basis @ best.point)
-    reached = {name: found.estimates[name] for name in wanted}
+    misses, _, simulation = run(*basis @ best.point)
+    reached = {name: simulation.estimates[name] for name in wanted}
     errors = flatten({name: figure.stderr for name, figure in reached.items()}) / scale
     if not (met := bool(np.all(np.abs(misses) <= np.maximum(errors, 1e-6)))):
         warn(
@@ -184,7 +186,7 @@ def calibrate(
     return Calibration(process, values, reached, met, best.steps)
 
 
-def _check_modules(tree: Any) -> None:
+def _check_modules(tree: PyTree) -> None:
     """Repeat the checks that each module made when it was built, which moving its leaves goes round."""
     for part in jax.tree.leaves(tree, is_leaf=lambda node: node is not tree and isinstance(node, eqx.Module)):
         if isinstance(part, eqx.Module):
@@ -194,7 +196,7 @@ def _check_modules(tree: Any) -> None:
             check(tree)
 
 
-def _as_array(leaf: Any) -> Any:
+def _as_array(leaf: Numbers) -> Numbers:
     return np.asarray(leaf) if isinstance(leaf, float | jax.Array) else leaf
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any, Generic, Self, TypeVar
+from typing import Generic, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jaxval._errors import FitError
 from jaxval._padding import padded, padded_size
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import compiled
+from jaxval._types import PyTree
 from jaxval.calibration._optimise import central_differences, minimise, positive_inverse
 
 Parameters = TypeVar("Parameters")
@@ -50,10 +51,10 @@ class Fit(Generic[Parameters]):
 
 
 def maximum_likelihood(
-    log_density: Callable[[Parameters, Any], jax.Array],
-    constrain: Callable[[Any, Any], Parameters],
-    start: Any,
-    data: Any,
+    log_density: Callable[[Parameters, PyTree], jax.Array],
+    constrain: Callable[[PyTree, PyTree], Parameters],
+    start: PyTree,
+    data: PyTree,
     *,
     max_steps: int = 500,
     series: Collection[str] = (),
@@ -76,7 +77,7 @@ def maximum_likelihood(
         start, data = to_working((start, data))
         data = jax.tree.map(lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, data)
 
-        def evaluate(point: np.ndarray) -> Any:
+        def evaluate(point: np.ndarray) -> tuple:
             (loss, (terms, parameters)), slope = to_numpy(
                 _loss_and_slope(log_density, constrain, unflatten(start, point), data, bool(series))
             )
@@ -86,11 +87,11 @@ def maximum_likelihood(
             (loss, _), slope = evaluate(point)
             return float(loss), flatten(slope)
 
-        found = minimise(objective, flatten(start), max_steps=max_steps)
-        (_, (terms, parameters)), _ = evaluate(found.point)
-        slopes = central_differences(lambda point: flatten(evaluate(point)[0][1]), found.point)
+        minimum = minimise(objective, flatten(start), max_steps=max_steps)
+        (_, (terms, parameters)), _ = evaluate(minimum.point)
+        slopes = central_differences(lambda point: flatten(evaluate(point)[0][1]), minimum.point)
     scores, to_parameters = slopes[: terms.size], slopes[terms.size :]
-    inverse = positive_inverse(found.hessian * terms.size)
+    inverse = positive_inverse(minimum.hessian * terms.size)
     influence = scores @ inverse @ to_parameters.T
     return Fit(
         parameters=parameters,
@@ -98,15 +99,15 @@ def maximum_likelihood(
         robust_covariance=influence.T @ influence,
         log_likelihood=float(terms.sum()),
         observations=terms.size,
-        free_parameters=found.point.size,
-        converged=found.converged,
-        steps=found.steps,
+        free_parameters=minimum.point.size,
+        converged=minimum.converged,
+        steps=minimum.steps,
     )
 
 
 @compiled
-def _loss_and_slope(log_density: Callable, constrain: Callable, free: Any, data: Any, masked: bool) -> Any:
-    def loss(free: Any) -> tuple[jax.Array, Any]:
+def _loss_and_slope(log_density: Callable, constrain: Callable, free: PyTree, data: PyTree, masked: bool) -> tuple:
+    def loss(free: PyTree) -> tuple[jax.Array, PyTree]:
         parameters = constrain(free, data)
         terms = log_density(parameters, data)
         return -terms.mean(where=data["observed"] if masked else None), (terms, parameters)
@@ -114,11 +115,11 @@ def _loss_and_slope(log_density: Callable, constrain: Callable, free: Any, data:
     return jax.value_and_grad(loss, has_aux=True)(free)
 
 
-def flatten(tree: Any) -> np.ndarray:
+def flatten(tree: PyTree) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)]).astype(float)
 
 
-def unflatten(like: Any, numbers: np.ndarray) -> Any:
+def unflatten(like: PyTree, numbers: np.ndarray) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
     pieces = np.split(numbers, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
     return jax.tree.unflatten(structure, [p.reshape(np.shape(leaf)) for p, leaf in zip(pieces, leaves, strict=True)])

@@ -40,10 +40,10 @@ def minimise(objective: Objective, start: np.ndarray, tolerance: float = 1e-9, m
     steps = 0
     while steps < max_steps - _NEWTON_STEPS and np.abs(slope).max() > _HANDOVER_SLOPE:
         direction, memory = _lbfgs_direction(slope, memory, point)
-        found = _search_line(objective, point, loss, slope, -np.asarray(direction))
-        if found is None:
+        accepted = _search_line(objective, point, loss, slope, -np.asarray(direction))
+        if accepted is None:
             break
-        (point, loss, slope), steps = found, steps + 1
+        (point, loss, slope), steps = accepted, steps + 1
     for _ in range(_NEWTON_STEPS):
         hessian = central_differences(lambda at: objective(at)[1], point)
         if not np.isfinite(hessian).all():
@@ -54,10 +54,10 @@ def minimise(objective: Objective, start: np.ndarray, tolerance: float = 1e-9, m
             if polished_loss <= loss:
                 point, loss = polished, polished_loss
             return Minimum(point, loss, hessian, True, steps)
-        found = _search_line(objective, point, loss, slope, newton) if steps < max_steps else None
-        if found is None:
+        accepted = _search_line(objective, point, loss, slope, newton) if steps < max_steps else None
+        if accepted is None:
             break
-        (point, loss, slope), steps = found, steps + 1
+        (point, loss, slope), steps = accepted, steps + 1
     return Minimum(point, loss, hessian, False, steps)
 
 

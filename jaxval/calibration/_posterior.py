@@ -13,13 +13,15 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxval._errors import FitError, warn
+from jaxval._parameters import Numbers
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import compiled
 from jaxval._progress import report_progress
+from jaxval._types import PyTree, State
 from jaxval.calibration._likelihood import flatten
 from jaxval.calibration._optimise import central_differences, minimise, positive_inverse
 
-Model = Callable[[Any], None]
+Model = Callable[[PyTree], None]
 Sites = dict[str, np.ndarray]
 
 RHAT_LIMIT = 1.05
@@ -31,7 +33,7 @@ class Mode:
     """The peak of the posterior of the unconstrained parameters, which near it are `point + spread @ normals`."""
 
     model: Model
-    data: Any
+    data: PyTree
     # The sampled sites, whose shapes say how to cut up `point`.
     layout: Sites
     point: np.ndarray
@@ -41,7 +43,7 @@ class Mode:
     def sites(self) -> Sites:
         return {name: values[0] for name, values in self.sites_at(np.zeros((1, self.point.size))).items()}
 
-    def evaluate(self, normals: np.ndarray) -> Any:
+    def evaluate(self, normals: np.ndarray) -> PyTree:
         """((energy, sites), slope of the energy). Call it inside `working_in("float64")`."""
         return _evaluate(self.model, self.layout, self.data, self.point + self.spread @ normals)
 
@@ -88,7 +90,7 @@ class Posterior:
             warn(f"{self.divergences} of the sampler's steps diverged, which can bias the posterior. {smaller_steps}")
 
 
-def find_mode(model: Model, data: Any, start: Mapping[str, Any], remedy: str) -> Mode:
+def find_mode(model: Model, data: PyTree, start: Mapping[str, Numbers], remedy: str) -> Mode:
     """Climb from `start`, which has a value for each sampled site. `remedy` ends the message if that fails."""
     with working_in("float64"):
         layout, data = to_working(({name: np.asarray(value, float) for name, value in start.items()}, data))
@@ -108,10 +110,10 @@ def find_mode(model: Model, data: Any, start: Mapping[str, Any], remedy: str) ->
             value, slope = energy(point + units @ at)
             return value, units.T @ slope
 
-        found = minimise(scaled_energy, np.zeros(point.size), tolerance=1e-5, max_steps=1000)
-    if not found.converged:
-        raise FitError(f"The search for the posterior's mode did not converge in {found.steps} steps. {remedy}")
-    peak = point + units @ found.point
+        minimum = minimise(scaled_energy, np.zeros(point.size), tolerance=1e-5, max_steps=1000)
+    if not minimum.converged:
+        raise FitError(f"The search for the posterior's mode did not converge in {minimum.steps} steps. {remedy}")
+    peak = point + units @ minimum.point
     with working_in("float64"):
         spread = _spread(central_differences(lambda at: energy(at)[1], peak))
     return Mode(model, data, layout, peak, spread)
@@ -157,21 +159,21 @@ def _spread(curvature: np.ndarray) -> np.ndarray:
     return scale[:, None] * np.linalg.cholesky(positive_inverse(scale[:, None] * curvature * scale))
 
 
-def _energy(model: Model, layout: Sites, data: Any, point: jax.Array) -> jax.Array:
+def _energy(model: Model, layout: Sites, data: PyTree, point: jax.Array) -> jax.Array:
     from numpyro.infer.util import potential_energy
 
     return potential_energy(model, (data,), {}, ravel_pytree(layout)[1](point))
 
 
 @compiled
-def _unconstrain(model: Model, sites: Sites, data: Any) -> jax.Array:
+def _unconstrain(model: Model, sites: Sites, data: PyTree) -> jax.Array:
     from numpyro.infer.util import unconstrain_fn
 
     return ravel_pytree(unconstrain_fn(model, (data,), {}, sites))[0]
 
 
 @compiled
-def _evaluate(model: Model, layout: Sites, data: Any, point: jax.Array) -> Any:
+def _evaluate(model: Model, layout: Sites, data: PyTree, point: jax.Array) -> tuple:
     from numpyro.infer.util import constrain_fn
 
     energy, slope = jax.value_and_grad(lambda at: _energy(model, layout, data, at))(point)
@@ -182,7 +184,7 @@ def _evaluate(model: Model, layout: Sites, data: Any, point: jax.Array) -> Any:
 def _run_chain(
     model: Model,
     layout: Sites,
-    data: Any,
+    data: PyTree,
     point: jax.Array,
     spread: jax.Array,
     target_acceptance: jax.Array,
@@ -205,7 +207,7 @@ def _run_chain(
         rng_key=jax.random.key(seed[0]),
     )
 
-    def step(state: Any, _: None) -> tuple[Any, tuple[jax.Array, jax.Array]]:
+    def step(state: State, _: None) -> tuple[State, tuple[jax.Array, jax.Array]]:
         state = advance(state)
         return state, (state.z, jnp.asarray(state.diverging))
 

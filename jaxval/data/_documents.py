@@ -3,9 +3,9 @@
 import json
 import re
 from pathlib import Path
-from typing import Any
 
 from jaxval._errors import InputError
+from jaxval._types import Document
 from jaxval.data.files._encoding import decode
 
 FORMAT_VERSION = 1
@@ -14,13 +14,13 @@ FORMAT_VERSION = 1
 _MAX_BYTES = 256 * 1024**2
 
 
-def as_json(document: dict[str, Any]) -> str:
+def as_json(document: Document) -> str:
     text = json.dumps(document, indent=2, allow_nan=False)
     # A list of numbers on one line. No string holds a line break, so none is touched.
     return re.sub(r"\[\n([-+\d.e,\s]+)\]", lambda numbers: f"[{' '.join(numbers[1].split())}]", text) + "\n"
 
 
-def load_result(path: str | Path) -> dict[str, Any]:
+def load_result(path: str | Path) -> Document:
     """The contents of a saved `result.json`, as a dict. It reads a `model.json` too.
 
     Args:

@@ -2,15 +2,15 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxval._errors import InputError, warn
 from jaxval._schema import validate
+from jaxval._types import Document, Unchecked
 from jaxval.data._conversion import own_quantity
 from jaxval.data._intervals import Intervals
 from jaxval.data._providers import provider_of
@@ -28,7 +28,7 @@ from jaxval.data.times._timeline import read_timeline
 _MOST_GROUPS = 40
 
 
-def inspect_file(file: str | Path | Sequence[str | Path], timezone: str | None = None, **keys: Any) -> dict[str, Any]:
+def inspect_file(file: str | Path | Sequence[str | Path], timezone: str | None = None, **keys: Unchecked) -> Document:
     """A file's layout, times and columns, in JSON's types. `keys` are those of a series; `timezone` is the case's."""
     files = [file] if isinstance(file, str | Path) else list(file)
     source = validate(Source, {"file": files} | keys)
@@ -57,7 +57,7 @@ def inspect_file(file: str | Path | Sequence[str | Path], timezone: str | None =
             # Of a whole file, the gaps are the rows that it lacks. Each column counts its own missing values.
             whole = dataclasses.replace(whole, values=np.zeros(len(whole.values)))
         timeline = read_timeline(table, source.time_column, source.date_order)
-    found = {
+    inspection = {
         "file": label,
         "layout": provider_of(table).name,
         "encoding": table.encoding,
@@ -66,8 +66,10 @@ def inspect_file(file: str | Path | Sequence[str | Path], timezone: str | None =
         "time_column": " + ".join(table.names[place] for place in timeline.columns),
     } | _times(whole)
     if len(columns) == 1:
-        found |= {"column": columns[0]["name"]} | {key: value for key, value in columns[0].items() if key != "name"}
-    return found | {"groups": {name: values[:_MOST_GROUPS] for name, values in groups.items()}, "columns": columns}
+        inspection |= {"column": columns[0]["name"]} | {
+            key: value for key, value in columns[0].items() if key != "name"
+        }
+    return inspection | {"groups": {name: values[:_MOST_GROUPS] for name, values in groups.items()}, "columns": columns}
 
 
 def _first_with_rows(tables: list[Table], source: Source) -> tuple[Table, np.ndarray]:
@@ -96,19 +98,19 @@ def _read_columns(table: Table, places: list[int], source: Source, timezone: str
     return series
 
 
-def _statistics(intervals: Intervals | None) -> dict[str, Any]:
+def _statistics(intervals: Intervals | None) -> Document:
     if intervals is None:
         return dict.fromkeys(["count", "missing", "mean", "min", "max"])
     values = intervals.known().values
     lengths = intervals.ends - intervals.starts
     absent = ((intervals.starts[1:] - intervals.ends[:-1]) / lengths[:-1]).to_numpy().round().sum()
-    figures: dict[str, Any] = {"mean": np.mean, "min": np.min, "max": np.max}
+    figures: dict[str, Callable] = {"mean": np.mean, "min": np.min, "max": np.max}
     return {"count": len(values), "missing": int(absent) + len(intervals.values) - len(values)} | {
         name: float(figure(values)) if len(values) else None for name, figure in figures.items()
     }
 
 
-def _times(intervals: Intervals) -> dict[str, Any]:
+def _times(intervals: Intervals) -> Document:
     """`first` and `last` are the starts of the first and last intervals that have a value."""
     known = intervals.known() if np.isfinite(intervals.values).any() else intervals
     lengths = pd.unique(known.ends - known.starts)

@@ -3,12 +3,13 @@
 import datetime
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, get_args
+from typing import get_args
 
 import pandas as pd
 
 from jaxval._errors import InputError
 from jaxval._schema import validate
+from jaxval._types import Unchecked
 from jaxval.data._load import Step, load_series
 from jaxval.data._part import Gaps
 from jaxval.data._spec import DataSection, Source
@@ -25,7 +26,7 @@ def read_series(
     timezone: str | None = None,
     start: datetime.date | str | None = None,
     end: datetime.date | str | None = None,
-    **keys: Any,
+    **keys: Unchecked,
 ) -> pd.Series:
     """A column of a file, of several files or of a pandas object, on a regular index.
 

@@ -4,13 +4,14 @@ import datetime
 import numbers
 import zoneinfo
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import pandas as pd
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from jaxval._limits import FIRST_YEAR, LAST_YEAR
 from jaxval._schema import CasePath, Section, suggest
+from jaxval._types import Unchecked
 from jaxval.data.times._clock import zone_named
 from jaxval.data.times._zones import zones_in
 
@@ -30,7 +31,7 @@ def _known_zone(name: str) -> str:
     return name
 
 
-def _day(day: Any) -> Any:
+def _day(day: Unchecked) -> Unchecked:
     if isinstance(day, numbers.Number):
         raise ValueError(f"must be a day such as 2024-01-31, but is {day}.")
     return day
@@ -42,7 +43,7 @@ def _in_range(day: datetime.date) -> datetime.date:
     return day
 
 
-def _as_table(where: Any) -> Any:
+def _as_table(where: Unchecked) -> Unchecked:
     if isinstance(where, str):
         column, equals, value = where.partition("=")
         if not equals:
@@ -124,11 +125,11 @@ class Source(_Period):
         return self
 
 
-def _as_source(spec: Any) -> Any:
+def _as_source(spec: Unchecked) -> Unchecked:
     return {"values": spec} if isinstance(spec, pd.Series | pd.DataFrame) else spec
 
 
-def _form(spec: Any) -> str | None:
+def _form(spec: Unchecked) -> str | None:
     if isinstance(spec, list | tuple):
         return "<sum>"
     if isinstance(spec, Mapping | Source | pd.Series | pd.DataFrame):

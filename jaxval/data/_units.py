@@ -60,8 +60,8 @@ def _normal(unit: str) -> str:
 def _money(text: str) -> tuple[float, str]:
     """How much of its currency a unit of money is, and what it says of that currency."""
     for size, pattern in [(0.01, _HUNDREDTH), (1000.0, _THOUSAND)]:
-        if found := pattern.fullmatch(text):
-            return size, "".join(found.groups(""))
+        if match := pattern.fullmatch(text):
+            return size, "".join(match.groups(""))
     return 1.0, text
 
 

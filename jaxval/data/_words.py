@@ -81,6 +81,6 @@ def matches(wanted: str, names: list[str], encoding: str | None = None) -> list[
         ]
     for spelling in spellings:
         for ours, theirs in comparisons:
-            if found := [place for place, name in enumerate(names) if ours(spelling) == theirs(name)]:
-                return found
+            if places := [place for place, name in enumerate(names) if ours(spelling) == theirs(name)]:
+                return places
     return []

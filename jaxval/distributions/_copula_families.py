@@ -1,12 +1,12 @@
 """The copula families by name."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxval._errors import InputError
-from jaxval._parameters import is_known
+from jaxval._parameters import Numbers, is_known
 from jaxval._schema import suggest
 from jaxval.distributions._archimedean_copulas import ClaytonCopula, FrankCopula, GumbelCopula
 from jaxval.distributions._copula import Copula
@@ -59,7 +59,7 @@ def check_copula(family: Family, parameter: ArrayLike | None, degrees_of_freedom
     _require_between("degrees_of_freedom", degrees_of_freedom, *_DEGREES_OF_FREEDOM)
 
 
-def _require_between(name: str, given: Any, low: float, high: float) -> None:
+def _require_between(name: str, given: Numbers, low: float, high: float) -> None:
     if given is None or not is_known(given):
         return
     if np.ndim(given) or np.asarray(given).dtype.kind not in "iuf" or not low <= given <= high:

@@ -15,6 +15,7 @@ import pandas as pd
 from jaxval._charts import Chart
 from jaxval._presentation import Headline
 from jaxval._spelling import printable, spell_column, spell_estimate, spell_figure, spell_number
+from jaxval._types import Document
 from jaxval.cases._result import Result
 from jaxval.cases._scenarios import side_by_side
 from jaxval.report._csv import tidy
@@ -24,7 +25,7 @@ _MOST_ROWS = 60
 _LONGEST_VALUE = 400
 
 
-def report_html(result: Result, document: Mapping[str, Any]) -> str:
+def report_html(result: Result, document: Document) -> str:
     shown, groups = result.presentation, result.presentation.groups
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, finalize=printable, trim_blocks=True, lstrip_blocks=True
@@ -87,7 +88,7 @@ def _table(table: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _flat(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+def _flat(table: Document, prefix: str = "") -> Iterator[tuple[str, str]]:
     for key, value in table.items():
         if isinstance(value, Mapping):
             yield from _flat(value, f"{prefix}{key}.")

@@ -1,6 +1,7 @@
 """Charts as matplotlib figures. No backend is chosen and no global style is changed."""
 
 import io
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,11 +10,13 @@ from matplotlib import colormaps, dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.typing import ColorType
 
-from jaxval._charts import Bars, Chart, Fan, Histogram, Line, Marker
+from jaxval._charts import Bars, Chart, Coordinates, Fan, Histogram, Line, Marker
 from jaxval._errors import InputError
 from jaxval._schema import suggest
 from jaxval._spelling import printable, spell_number
+from jaxval._types import Keywords
 
 if TYPE_CHECKING:
     from jaxval.cases._result import Result
@@ -41,7 +44,7 @@ class _Dates(ticker.Formatter):
     def __call__(self, x: float, pos: int | None = None) -> str:
         return f"{dates.num2date(x):%Y-%m-%d %H:%M}"
 
-    def format_ticks(self, values: Any) -> list[str]:
+    def format_ticks(self, values: Sequence[float]) -> list[str]:
         times = [dates.num2date(value) for value in values]
         if any(time.hour or time.minute for time in times):
             pairs = [(f"{time:%H:%M}", f"{time.day} {time:%b %Y}") for time in times]
@@ -118,19 +121,19 @@ def draw(chart: Chart) -> Figure:
     return figure
 
 
-def _text(text: Any) -> str:
+def _text(text: object) -> str:
     """Between dollar signs matplotlib would see a formula."""
     return printable(text).replace("$", r"\$")
 
 
-def _name(name: Any) -> str:
+def _name(name: object) -> str:
     name = str(name)
     # Some versions of matplotlib leave a name that begins with an underscore out of the legend.
     name = f" {name}" if name.startswith("_") else name
     return _text(name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…")
 
 
-def _positions(x: Any) -> np.ndarray:
+def _positions(x: Coordinates) -> np.ndarray:
     """Times are drawn on their own clock."""
     index = pd.Index(x if isinstance(x, pd.Index | pd.Series) else np.asarray(x))
     if isinstance(index, pd.PeriodIndex):
@@ -140,7 +143,7 @@ def _positions(x: Any) -> np.ndarray:
     return np.array([_name(name) for name in index]) if index.inferred_type == "string" else index.to_numpy()
 
 
-def _line(axes: Axes, line: Line, colour: Any) -> Any:
+def _line(axes: Axes, line: Line, colour: ColorType) -> Any:
     x, y = _positions(line.x), np.asarray(line.y, dtype=float)
     many = len(y) > _MANY_POINTS
     if line.style == "points" or len(y) == 1:
@@ -157,7 +160,7 @@ def _line(axes: Axes, line: Line, colour: Any) -> Any:
     )[0]
 
 
-def _fan(axes: Axes, fan: Fan, colour: Any) -> Any:
+def _fan(axes: Axes, fan: Fan, colour: ColorType) -> Any:
     x, quantiles = _positions(fan.x), np.asarray(fan.quantiles, dtype=float)
     middle, many = len(quantiles) // 2, len(x) > 2 * _MANY_POINTS
     for band in range(middle):
@@ -165,7 +168,7 @@ def _fan(axes: Axes, fan: Fan, colour: Any) -> Any:
     return axes.plot(x, quantiles[middle], color=colour, linewidth=1.4, rasterized=many)[0]
 
 
-def _histogram(axes: Axes, histogram: Histogram, colour: Any, together: list[Histogram]) -> Any:
+def _histogram(axes: Axes, histogram: Histogram, colour: ColorType, together: list[Histogram]) -> Any:
     """Heights are counts, unless the axis's label speaks of a share or a density."""
     values = np.ravel(histogram.values).astype(float)
     pooled = np.concatenate([np.ravel(other.values) for other in together]).astype(float)
@@ -189,13 +192,13 @@ def _histogram(axes: Axes, histogram: Histogram, colour: Any, together: list[His
     return axes.stairs(heights, edges, fill=True, color=colour, alpha=0.75 if len(together) == 1 else 0.45)
 
 
-def _bars(axes: Axes, bars: Bars, colour: Any, together: list[Bars]) -> Any:
+def _bars(axes: Axes, bars: Bars, colour: ColorType, together: list[Bars]) -> Any:
     names = list(dict.fromkeys(name for other in together for name in other.names))
     width, place = 0.8 / len(together), next(i for i, other in enumerate(together) if other is bars)
     centres = np.array([names.index(name) for name in bars.names]) + (place + 0.5) * width - 0.4
     values = np.asarray(bars.values, dtype=float)
     errors = None if bars.errors is None or not np.any(bars.errors) else np.asarray(bars.errors, dtype=float)
-    style: dict[str, Any] = {"color": colour, "error_kw": {"elinewidth": 1, "ecolor": "#222222"}}
+    style: Keywords = {"color": colour, "error_kw": {"elinewidth": 1, "ecolor": "#222222"}}
     if bars.horizontal:
         axes.set_yticks(range(len(names)), [_name(name) for name in names])
         axes.set_ylim(len(names) - 0.4, -0.6)
@@ -248,7 +251,7 @@ def _format_ticks(axis: Axis) -> None:
         size, suffix = (1e6, "M") if max(-low, high) >= 2e6 else (1.0, "")
         years = low > 1900 and high < 2200
 
-        def spell(number: float, _: Any) -> str:
+        def spell(number: float, _: object) -> str:
             if abs(number) < 1e-9 * (high - low):
                 return "0"
             return f"{number:g}" if years else spell_number(number / size, 7) + suffix

@@ -3,12 +3,13 @@
 import sys
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from rich.console import Console
 from rich.table import Table
 
 from jaxval._spelling import printable, spell_column, spell_figure, spell_number
+from jaxval._types import Document
 
 if TYPE_CHECKING:
     from jaxval.cases._result import Result
@@ -64,18 +65,18 @@ def print_summary(result: "Result") -> None:
         console.print("\n± is one standard error.", style="dim")
 
 
-def print_inspection(found: dict[str, Any]) -> None:
+def print_inspection(inspection: Document) -> None:
     console = _console()
-    console.print(printable(found["file"]), style="bold", soft_wrap=True)
-    facts = {key: value for key, value in found.items() if key not in ("file", "columns", "groups", "warnings")}
+    console.print(printable(inspection["file"]), style="bold", soft_wrap=True)
+    facts = {key: value for key, value in inspection.items() if key not in ("file", "columns", "groups", "warnings")}
     rows = [(key.replace("_", " "), spell_figure(value)[0]) for key, value in facts.items() if value is not None]
-    rows += [(f"values of {name}", ", ".join(values)) for name, values in found.get("groups", {}).items()]
+    rows += [(f"values of {name}", ", ".join(values)) for name, values in inspection.get("groups", {}).items()]
     _print_rows(console, rows, "<<")
-    if "column" not in found:
+    if "column" not in inspection:
         console.print()
         numbers = ("count", "missing", "mean", "min", "max")
         columns = [
             (c["name"], c["unit"] or "", *("" if c.get(key) is None else spell_number(c[key]) for key in numbers))
-            for c in found["columns"]
+            for c in inspection["columns"]
         ]
         _print_rows(console, columns, "<=>>>>>", ("column", "unit", *numbers))

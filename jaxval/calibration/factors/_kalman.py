@@ -44,7 +44,8 @@ def daily_log_densities(parameters: dict[str, Array], prices: LogPrices) -> Floa
     )
 
     def update(belief: tuple[Array, Array], day: LogPrices) -> tuple[tuple[Array, Array], Array]:
-        mean, variance = kept * belief[0], jnp.outer(kept, kept) * belief[1] + shocks
+        mean, variance = belief
+        mean, variance = kept * mean, jnp.outer(kept, kept) * variance + shocks
         log_density = jnp.zeros(())
         # One price at a time, which needs no inverse and lets any of them be missing.
         for i in range(count):

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,6 +17,7 @@ from jaxval._errors import FitError, InputError, warn
 from jaxval._parameters import Numbers
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import compiled
+from jaxval._types import CaseTable, PyTree, Unchecked
 from jaxval.calibration._arguments import as_names, finite_numbers, require_known
 from jaxval.calibration._likelihood import flatten, unflatten
 from jaxval.calibration._optimise import minimise
@@ -44,7 +45,7 @@ class _Options(NamedTuple):
 
 def calibrate_factors(
     process: SeasonalFactors,
-    options: Sequence[Mapping[str, Any]] | pd.DataFrame,
+    options: Sequence[CaseTable] | pd.DataFrame,
     parameters: Sequence[str] | None = None,
     *,
     rate: float = 0.0,
@@ -83,7 +84,7 @@ def calibrate_factors(
         scale = np.maximum(quotes.calls(quotes.volatility + _POINT) - calls, 1e-12)
         start = {name: np.zeros(len(process.names)) for name in names}
 
-        def evaluate(point: np.ndarray) -> Any:
+        def evaluate(point: np.ndarray) -> tuple:
             return to_numpy(_loss_and_slope(unflatten(start, point), model, quotes.options, calls, scale))
 
         def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
@@ -114,7 +115,7 @@ def calibrate_factors(
     return FactorCalibration(dataclasses.replace(process, **moved), moved, table)
 
 
-def _rows(options: Sequence[Mapping[str, Any]] | pd.DataFrame) -> list[dict[str, Any]]:
+def _rows(options: Sequence[CaseTable] | pd.DataFrame) -> list[dict[str, Unchecked]]:
     records = options.to_dict("records") if isinstance(options, pd.DataFrame) else list(options)
     if not records or not all(isinstance(record, Mapping) for record in records):
         raise InputError("options must be a list of dicts, or a DataFrame, with at least one option.")
@@ -134,7 +135,7 @@ class _Quotes:
     """The options as the market quotes them: undiscounted calls under Black's formula, without displacement."""
 
     def __init__(
-        self, process: SeasonalFactors, contracts: Deliveries, rows: list[dict[str, Any]], rate: float
+        self, process: SeasonalFactors, contracts: Deliveries, rows: list[dict[str, Unchecked]], rate: float
     ) -> None:
         days, self.shares = contracts.shares.shape[1], contracts.shares
         curve = process.curve[:days].reshape(days, -1) if process.curve.ndim else process.curve
@@ -190,7 +191,7 @@ def _model_calls(process: SeasonalFactors, options: _Options) -> Float[Array, " 
 
 
 @compiled
-def _loss_and_slope(changes: dict[str, Array], *problem: Any) -> Any:
+def _loss_and_slope(changes: dict[str, Array], *problem: PyTree) -> tuple:
     return jax.value_and_grad(_loss, has_aux=True)(changes, *problem)
 
 

@@ -1,7 +1,7 @@
 """How the forward prices of delivery periods move under the three-factor model."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxval._errors import InputError
 from jaxval._parameters import Numbers
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import compiled
+from jaxval._types import CaseTable
 from jaxval.calibration._arguments import require_known
 from jaxval.processes._factors import SeasonalFactors, day_number, mean_decay
 
@@ -26,7 +27,7 @@ class Deliveries(NamedTuple):
     expiry: Float[Numbers, " contract"]
 
 
-def deliveries(process: SeasonalFactors, contracts: Sequence[Mapping[str, Any]], labels: Sequence[str]) -> Deliveries:
+def deliveries(process: SeasonalFactors, contracts: Sequence[CaseTable], labels: Sequence[str]) -> Deliveries:
     """From each contract's `start`, `end` (included), and optional `commodity` and `expiry`."""
     if not np.isclose(process.dt, 1 / 365):
         raise InputError("Delivery periods need a process with daily steps: leave its dt out.")
@@ -82,7 +83,7 @@ def log_covariance(process: SeasonalFactors, contracts: Deliveries) -> Float[Arr
     return covariance * until
 
 
-def period_volatilities(process: SeasonalFactors, periods: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
+def period_volatilities(process: SeasonalFactors, periods: Mapping[str, CaseTable]) -> pd.DataFrame:
     """The volatilities and correlations that the model gives to traded months, quarters or seasons.
 
     Args:

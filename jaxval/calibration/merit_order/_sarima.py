@@ -8,13 +8,15 @@ import dataclasses
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxval._parameters import Numbers
+from jaxval._types import PyTree
 from jaxval.calibration._likelihood import Fit, maximum_likelihood
 from jaxval.distributions._student_t import student_t_log_density
 from jaxval.processes.merit_order._sarima import SEASON
@@ -24,7 +26,7 @@ GARCH = ("omega", "alpha", "beta", "degrees_of_freedom")
 MOST_PERSISTENT = 0.9999
 _FEWEST_DEGREES, _MOST_DEGREES = 2.05, 500.0
 
-Parameters = dict[str, Any]
+Parameters = dict[str, Numbers]
 
 
 class Orders(NamedTuple):
@@ -56,7 +58,7 @@ def fit_sarima(series: np.ndarray, orders: Orders) -> Fit[Parameters]:
 
 
 def fit_sarima_garch(
-    series: np.ndarray, orders: Orders, given: Mapping[str, Any] | None = None, padded: Orders | None = None
+    series: np.ndarray, orders: Orders, given: Mapping[str, Numbers] | None = None, padded: Orders | None = None
 ) -> Fit[Parameters]:
     """All of `POLYNOMIALS` and `GARCH` at once, but for those `given`.
 
@@ -71,7 +73,7 @@ def fit_sarima_garch(
 
 
 def choose_sarima_garch(
-    series: np.ndarray, orders: Mapping[str, int], given: Mapping[str, Any]
+    series: np.ndarray, orders: Mapping[str, int], given: Mapping[str, Numbers]
 ) -> tuple[Orders, Fit[Parameters], list[Candidate]]:
     """The least AIC over the orders not in `orders`: first the hourly ones, then the seasonal ones."""
     choices = {name: (orders[name],) if name in orders else _SEARCHED[name] for name in POLYNOMIALS}
@@ -91,7 +93,7 @@ def choose_sarima_garch(
     return best, fits[best], sorted(ranking, key=lambda candidate: candidate.aic)
 
 
-def lag_polynomials(parameters: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+def lag_polynomials(parameters: Mapping[str, Numbers]) -> tuple[np.ndarray, np.ndarray]:
     """The expanded autoregressive and moving-average polynomials, from lag 0 up, as `scipy.signal.lfilter` takes."""
 
     def expanded(name: str, sign: int) -> np.ndarray:
@@ -102,7 +104,7 @@ def lag_polynomials(parameters: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarr
     return expanded("ar", -1), expanded("ma", 1)
 
 
-def filter_series(series: np.ndarray, parameters: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+def filter_series(series: np.ndarray, parameters: Mapping[str, Numbers]) -> tuple[np.ndarray, np.ndarray]:
     """The innovations of `series`, and their conditional variances."""
     from scipy.signal import lfilter
 
@@ -121,10 +123,10 @@ def _start(series: np.ndarray, orders: Orders, padded: Orders) -> Parameters:
     return start
 
 
-def _data(series: np.ndarray, orders: Orders, padded: Orders, given: Mapping[str, Any]) -> dict[str, Any]:
+def _data(series: np.ndarray, orders: Orders, padded: Orders, given: Mapping[str, Numbers]) -> dict[str, PyTree]:
     """What is free and what is fixed travels as data, so that it does not recompile."""
     free: dict[str, np.ndarray] = {}
-    fixed: dict[str, Any] = {}
+    fixed: dict[str, Numbers] = {}
     for name, size, room in zip(POLYNOMIALS, orders, padded, strict=True):
         free[name] = (np.arange(room) < size) & (name not in given)
         fixed[name] = np.pad(np.asarray(given.get(name, np.zeros(size)), dtype=float), (0, room - size))
@@ -133,7 +135,7 @@ def _data(series: np.ndarray, orders: Orders, padded: Orders, given: Mapping[str
     return {"series": series, "free": free, "fixed": fixed, "scale": float(np.var(np.diff(series)))}
 
 
-def _constrain_polynomials(free: Parameters, data: dict[str, Any]) -> Parameters:
+def _constrain_polynomials(free: Parameters, data: dict[str, PyTree]) -> Parameters:
     polynomials = {}
     for name in POLYNOMIALS:
         coefficients = jnp.zeros(0)
@@ -143,12 +145,12 @@ def _constrain_polynomials(free: Parameters, data: dict[str, Any]) -> Parameters
     return polynomials
 
 
-def _constrain_normal(free: Parameters, data: dict[str, Any]) -> Parameters:
+def _constrain_normal(free: Parameters, data: dict[str, PyTree]) -> Parameters:
     mean_square = jnp.mean(data["series"] ** 2, where=data["observed"])
     return _constrain_polynomials(free, data) | {"variance": jnp.exp(free["variance"]) * mean_square}
 
 
-def _constrain_garch(free: Parameters, data: dict[str, Any]) -> Parameters:
+def _constrain_garch(free: Parameters, data: dict[str, PyTree]) -> Parameters:
     def unless_given(name: str, fitted: Array) -> Array:
         return jnp.where(data["free"][name], fitted, data["fixed"][name])
 
@@ -196,12 +198,12 @@ def _recursion(weights: Array, series: Array) -> Array:
     return jax.lax.custom_linear_solve(undo, series, lambda _, b: run(b, False), lambda _, b: run(b, True))
 
 
-def _normal_log_density(parameters: Parameters, data: dict[str, Any]) -> Array:
+def _normal_log_density(parameters: Parameters, data: dict[str, PyTree]) -> Array:
     squares = _innovations(parameters, data["series"]) ** 2
     return -(jnp.log(2 * np.pi * parameters["variance"]) + squares / parameters["variance"]) / 2
 
 
-def _garch_log_density(parameters: Parameters, data: dict[str, Any]) -> Array:
+def _garch_log_density(parameters: Parameters, data: dict[str, PyTree]) -> Array:
     innovations = _innovations(parameters, data["series"])
     first = jnp.mean(innovations**2, where=data["observed"])
     news = parameters["omega"] + parameters["alpha"] * jnp.append(first, innovations[:-1] ** 2)

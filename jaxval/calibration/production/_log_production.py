@@ -1,18 +1,19 @@
 """Maximum likelihood of a daily Ornstein-Uhlenbeck process, dX = (drift - reversion X) dt + sigma(t) dW."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxval._parameters import Numbers
+from jaxval._types import PyTree
 from jaxval.calibration._likelihood import Fit, maximum_likelihood
 from jaxval.processes._ornstein_uhlenbeck import ou_transition
 from jaxval.processes._seasonality import cycle_sum
 
-Parameters = dict[str, Any]
+Parameters = dict[str, Numbers]
 
 # Beyond these, data of a few years cannot tell the process from a random walk, or from white noise.
 REVERSION_RANGE = (1e-3, 10.0)
@@ -34,7 +35,7 @@ def constant_volatility_fit(series: Float[np.ndarray, " day"]) -> Parameters:
 
 
 def fit_ornstein_uhlenbeck(
-    series: Float[np.ndarray, " day"], sigma_cycles: Float[np.ndarray, "day term"], given: Mapping[str, Any]
+    series: Float[np.ndarray, " day"], sigma_cycles: Float[np.ndarray, "day term"], given: Mapping[str, Numbers]
 ) -> Fit[Parameters]:
     """Fit the parameters of `AssetDynamics` that concern X and are not `given`, from its exact transition."""
     flat = np.zeros(sigma_cycles.shape[1] // 2)
@@ -45,7 +46,7 @@ def fit_ornstein_uhlenbeck(
     return maximum_likelihood(_log_density, _constrain, start, data)
 
 
-def standard_shocks(parameters: Parameters, series: Any, sigma_cycles: Any) -> tuple[Array, Array]:
+def standard_shocks(parameters: Parameters, series: Numbers, sigma_cycles: Numbers) -> tuple[Array, Array]:
     """The shock that leads to each day but the first, in its own standard deviations, and that deviation."""
     reversion = parameters["reversion_per_day"]
     swing = cycle_sum(sigma_cycles[1:], parameters["sigma_sines"], parameters["sigma_cosines"])
@@ -53,10 +54,10 @@ def standard_shocks(parameters: Parameters, series: Any, sigma_cycles: Any) -> t
     return (series[1:] - persistence * series[:-1] - (1 - persistence) * parameters["drift"] / reversion) / size, size
 
 
-def _constrain(free: Parameters, data: Mapping[str, Any]) -> Parameters:
+def _constrain(free: Parameters, data: Mapping[str, PyTree]) -> Parameters:
     return {name: jnp.exp(value) if name in _POSITIVE else value for name, value in free.items()} | data["given"]
 
 
-def _log_density(parameters: Parameters, data: Mapping[str, Any]) -> Float[Array, " day"]:
+def _log_density(parameters: Parameters, data: Mapping[str, PyTree]) -> Float[Array, " day"]:
     shocks, size = standard_shocks(parameters, data["series"], data["cycles"])
     return jnp.where(data["known"], jax.scipy.stats.norm.logpdf(shocks) - jnp.log(size), 0.0)

@@ -66,10 +66,10 @@ def best_weights(output: Float[np.ndarray, "day asset path"], level: float) -> F
             (floor, slope), excess = mean_floor(roots), roots @ roots - 1
             return excess**2 / 4 - floor / scale, excess * roots - slope / scale
 
-        found = minimise(objective, start, tolerance=_TOLERANCE)
-    if not found.converged:
+        minimum = minimise(objective, start, tolerance=_TOLERANCE)
+    if not minimum.converged:
         raise FitError("The search for the best weights did not converge. Check the model, or give it more paths.")
-    return found.point**2 / np.sum(found.point**2)
+    return minimum.point**2 / np.sum(minimum.point**2)
 
 
 def best_daily_weights(output: Float[np.ndarray, "day asset path"], level: float) -> Float[np.ndarray, "day asset"]:

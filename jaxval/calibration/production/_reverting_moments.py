@@ -40,40 +40,44 @@ def sample_autocorrelation(series: Series, lags: int) -> Float[np.ndarray, " lag
 
 def fit_fractional(series: Series, lags: int, given: Mapping[str, float]) -> Parameters:
     """The three stages of Eqs. 8 to 10: the Hurst index, then sigma, then the reversion."""
-    found = dict(given)
-    if "hurst" not in found:
+    parameters = dict(given)
+    if "hurst" not in parameters:
         estimate = change_of_frequency(series)
-        found["hurst"] = float(np.clip(estimate, *HURST_RANGE))
-        if found["hurst"] != estimate:
-            warn(f"The Hurst index came out as {estimate:.3f} and was set to {found['hurst']}, the nearest allowed.")
-    hurst = found["hurst"]
-    found.setdefault("sigma", float(np.sqrt(second_difference_squares(series, 1) / (len(series) * (4 - 4**hurst)))))
-    if "reversion_per_day" not in found:
-        found["reversion_per_day"] = _match_reversion(
+        parameters["hurst"] = float(np.clip(estimate, *HURST_RANGE))
+        if parameters["hurst"] != estimate:
+            warn(
+                f"The Hurst index came out as {estimate:.3f} and was set to {parameters['hurst']}, the nearest allowed."
+            )
+    hurst = parameters["hurst"]
+    parameters.setdefault(
+        "sigma", float(np.sqrt(second_difference_squares(series, 1) / (len(series) * (4 - 4**hurst))))
+    )
+    if "reversion_per_day" not in parameters:
+        parameters["reversion_per_day"] = _match_reversion(
             series, lags, lambda reversion, at: fractional_correlations(hurst, reversion, at), "fractional"
         )
-    return found
+    return parameters
 
 
 def fit_levy(series: Series, lags: int, given: Mapping[str, float]) -> Parameters:
     """Eqs. 15 and 16. The paper leaves the driver open; its jumps are chosen to match the series' skewness."""
-    found = {"mean": float(np.nanmean(series)), "sigma": float(np.sqrt(2 * np.nanvar(series))), **given}
-    if "reversion_per_day" not in found:
-        found["reversion_per_day"] = _match_reversion(series, lags, _exponential, "Lévy and Gamma")
+    parameters = {"mean": float(np.nanmean(series)), "sigma": float(np.sqrt(2 * np.nanvar(series))), **given}
+    if "reversion_per_day" not in parameters:
+        parameters["reversion_per_day"] = _match_reversion(series, lags, _exponential, "Lévy and Gamma")
     shape, size = _matching_jumps(series)
-    jumps = {"jumps_per_day": shape * found["reversion_per_day"], "jump_size": size * found["sigma"] / 2**0.5}
-    return jumps | found
+    jumps = {"jumps_per_day": shape * parameters["reversion_per_day"], "jump_size": size * parameters["sigma"] / 2**0.5}
+    return jumps | parameters
 
 
 def fit_gamma(series: Series, lags: int, given: Mapping[str, float]) -> Parameters:
     """Eq. 22, corrected, on the series less its least value: shape = mean^2 / variance, rate = mean / variance."""
-    found = {"shift": float(np.nanmin(series)), **given}
-    if "reversion_per_day" not in found:
-        found["reversion_per_day"] = _match_reversion(series, lags, _exponential, "Lévy and Gamma")
-    mean, variance = float(np.nanmean(series)) - found["shift"], float(np.nanvar(series))
-    found.setdefault("shape", mean * found.get("rate", mean / variance))
-    found.setdefault("rate", found["shape"] / mean)
-    return found
+    parameters = {"shift": float(np.nanmin(series)), **given}
+    if "reversion_per_day" not in parameters:
+        parameters["reversion_per_day"] = _match_reversion(series, lags, _exponential, "Lévy and Gamma")
+    mean, variance = float(np.nanmean(series)) - parameters["shift"], float(np.nanvar(series))
+    parameters.setdefault("shape", mean * parameters.get("rate", mean / variance))
+    parameters.setdefault("rate", parameters["shape"] / mean)
+    return parameters
 
 
 def _exponential(reversion: float, lags: np.ndarray) -> np.ndarray:

@@ -69,14 +69,14 @@ def detrended_fluctuation(series: Series) -> float:
 
     In short ones it grows faster, so H is the index whose exact expected growth is the one seen. Gaps are closed.
     """
-    known = series[np.isfinite(series)]
-    sizes, candidates = _block_sizes(known, 4), np.linspace(0.005, 0.995, 100)
+    finite = series[np.isfinite(series)]
+    sizes, candidates = _block_sizes(finite, 4), np.linspace(0.005, 0.995, 100)
     seen, expected = [], []
     for size in sizes:
         steps = np.arange(size)
         line = np.vander(steps, 2)
         detrend = np.eye(size) - line @ np.linalg.pinv(line)
-        seen.append(np.mean((known[: len(known) // size * size].reshape(-1, size) @ detrend) ** 2))
+        seen.append(np.mean((finite[: len(finite) // size * size].reshape(-1, size) @ detrend) ** 2))
         by_lag = np.bincount(np.abs(steps[:, None] - steps).ravel(), detrend.ravel())
         expected.append(-(steps ** (2 * candidates[:, None])) @ by_lag / (2 * size))
     growths = [_log_slope(sizes, spreads) for spreads in np.transpose(expected)]

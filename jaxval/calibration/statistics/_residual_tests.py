@@ -21,8 +21,9 @@ def adf_test(series: ArrayLike, lags: int | None = None) -> ResidualTest:
     from statsmodels.tsa.stattools import adfuller
 
     with warnings.catch_warnings(action="ignore", category=FutureWarning):
-        found = adfuller(np.asarray(series, dtype=float), maxlag=lags, autolag="AIC" if lags is None else None)
-    return ResidualTest(float(found[0]), float(found[1]), int(found[2]))
+        test = adfuller(np.asarray(series, dtype=float), maxlag=lags, autolag="AIC" if lags is None else None)
+    statistic, p_value, used_lags, *_ = test
+    return ResidualTest(float(statistic), float(p_value), int(used_lags))
 
 
 def arch_test(residuals: ArrayLike, lags: int = 10) -> ResidualTest:
@@ -30,5 +31,5 @@ def arch_test(residuals: ArrayLike, lags: int = 10) -> ResidualTest:
     from statsmodels.stats.diagnostic import het_arch
 
     with warnings.catch_warnings(action="ignore", category=FutureWarning):
-        found = het_arch(np.asarray(residuals, dtype=float), nlags=lags)
-    return ResidualTest(float(found[0]), float(found[1]), lags)
+        statistic, p_value, *_ = het_arch(np.asarray(residuals, dtype=float), nlags=lags)
+    return ResidualTest(float(statistic), float(p_value), lags)

@@ -4,13 +4,14 @@ import dataclasses
 import datetime
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, get_args
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 
 from jaxval._errors import FitError, warn
 from jaxval._progress import report_progress
+from jaxval._types import CaseTable, PyTree
 from jaxval.calibration._arguments import as_names, require_known
 from jaxval.calibration.statistics._residual_tests import ResidualTest
 from jaxval.calibration.vecm._history import (
@@ -45,7 +46,7 @@ class VecmDiagnostics:
     converged: bool
     choices: list[str]
     # Sandwich standard errors, by parameter name.
-    stderr: dict[str, Any]
+    stderr: dict[str, PyTree]
     stationarity: dict[str, Stationarity]
     lags: list[Candidate]
     trace: list[TraceTest]
@@ -86,7 +87,7 @@ def fit_vecm(
     criterion: Criterion = "hq",
     drop_insignificant: bool = False,
     price_cap: float = PRICE_CAP,
-    given: Mapping[str, Any] | None = None,
+    given: CaseTable | None = None,
 ) -> VecmFit:
     """Fit a `Vecm` to a history of daily prices. An option left as None is chosen by tests and by `criterion`.
 
@@ -137,8 +138,8 @@ def fit_vecm(
     report_progress("Fitting the cointegration")
     shifts = displacements(prices, given["displacement"])
     logs = np.log(prices + shifts)
-    known = given["seasonal"] if seasonality else {}
-    seasons = fit_seasons(logs, seasonality, seasonal, seasonal_origin, known, drop_insignificant, reasons)
+    given_seasons = given["seasonal"] if seasonality else {}
+    seasons = fit_seasons(logs, seasonality, seasonal, seasonal_origin, given_seasons, drop_insignificant, reasons)
     terms = fourier_terms(days_since(seasonal_origin, prices.index), seasons.periods)
     adjusted = logs - terms @ seasons.coefficients.T
     mean = fit_mean(
@@ -213,7 +214,7 @@ def _choose_volatility(
     kind: str | None,
     criterion: Criterion,
     arch: dict[str, ResidualTest],
-    given: Mapping[str, Any],
+    given: Mapping[str, PyTree],
     reasons: list[str],
 ) -> tuple[VolatilityFit, list[Candidate]]:
     values = residuals.to_numpy()

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,8 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
+from jaxval._parameters import Numbers
+from jaxval._types import PyTree
 from jaxval.calibration._likelihood import Fit, maximum_likelihood
 
 _NAMES = ("mean", "omega", "alpha", "beta")
@@ -17,7 +18,7 @@ _NAMES = ("mean", "omega", "alpha", "beta")
 _STARTS = ((0.1, 0.85), (0.02, 0.97), (0.3, 0.3))
 
 
-def fit_garch(series: ArrayLike, given: Mapping[str, float] | None = None) -> Fit[dict[str, Any]]:
+def fit_garch(series: ArrayLike, given: Mapping[str, float] | None = None) -> Fit[dict[str, Numbers]]:
     """Fit `mean`, `omega`, `alpha` and `beta`, but for those `given`, with alpha + beta at most one.
 
     Before the sample, the variance and the squared residual both equal the mean squared residual
@@ -53,7 +54,7 @@ def weight_angles(first: float, second: float) -> np.ndarray:
     return np.arcsin(np.sqrt([first, second / (1 - first)]))
 
 
-def _constrain(free: Array, data: dict[str, Any]) -> dict[str, Array]:
+def _constrain(free: Array, data: dict[str, PyTree]) -> dict[str, Array]:
     held, scale = data["held"], data["scale"]
     alpha, beta = weights(free[2:], held["alpha"], held["beta"])
     mean = unless_held(held["mean"], data["series"].mean(where=data["observed"]) + scale * free[0])
@@ -61,7 +62,7 @@ def _constrain(free: Array, data: dict[str, Any]) -> dict[str, Array]:
     return {"mean": mean, "omega": omega, "alpha": alpha, "beta": beta}
 
 
-def _log_density(garch: dict[str, Array], data: dict[str, Any]) -> Array:
+def _log_density(garch: dict[str, Array], data: dict[str, PyTree]) -> Array:
     squares = (data["series"] - garch["mean"]) ** 2
 
     def day(variance: Array, news: Array) -> tuple[Array, Array]:

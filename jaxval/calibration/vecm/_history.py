@@ -67,7 +67,7 @@ def require_days(days: int, needed: float, what: str) -> None:
 
 def displacements(prices: pd.DataFrame, given: Mapping[str, float]) -> np.ndarray:
     """What to add to each price so that it has a logarithm."""
-    found = []
+    shifts = []
     for name, series in prices.items():
         lowest, day = series.min(), f"{series.idxmin():%Y-%m-%d}"
         shift = given.get(str(name), 0.0)
@@ -85,8 +85,8 @@ def displacements(prices: pd.DataFrame, given: Mapping[str, float]) -> np.ndarra
                 f"displacement.{name} is {shift:g}, but the price falls to {lowest:g} on {day}. "
                 f"Set it above {-lowest:g}, or leave it out."
             )
-        found.append(shift)
-    return np.array(found)
+        shifts.append(shift)
+    return np.array(shifts)
 
 
 def fit_seasons(

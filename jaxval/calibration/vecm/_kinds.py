@@ -2,10 +2,12 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
+from jaxval._parameters import Numbers
+from jaxval._types import PyTree
 from jaxval.distributions._mnig import Mnig
 from jaxval.distributions._shocks import Gaussian, Shifted, Shocks
 from jaxval.distributions._t_shocks import SkewedT, StudentT
@@ -36,7 +38,7 @@ def parameter_names(kind: type) -> list[str]:
     return [field.name for field in dataclasses.fields(kind) if field.default is dataclasses.MISSING]
 
 
-def leaves_of(part: Any) -> dict[str, Any]:
+def leaves_of(part: PyTree) -> dict[str, Numbers]:
     """The parameters of a volatility model or a shock law, by name."""
     if isinstance(part, Shifted):
         return leaves_of(part.law) | {"shift": part.shift}
@@ -44,7 +46,7 @@ def leaves_of(part: Any) -> dict[str, Any]:
     return {name: getattr(part, name) for name in names}
 
 
-def build_volatility(kind: str, parameters: Mapping[str, Any]) -> Volatility:
+def build_volatility(kind: str, parameters: Mapping[str, Numbers]) -> Volatility:
     """A correlation's state that is left out starts at its long-run level."""
     parameters = dict(parameters)
     window = parameters.pop("window", WINDOW)
@@ -55,6 +57,6 @@ def build_volatility(kind: str, parameters: Mapping[str, Any]) -> Volatility:
     return VOLATILITIES[kind](**parameters)
 
 
-def build_shocks(kind: str, parameters: Mapping[str, Any], size: int) -> Shocks:
+def build_shocks(kind: str, parameters: Mapping[str, Numbers], size: int) -> Shocks:
     sized = {"size": size} if kind in ("gaussian", "student-t") else {}
     return SHOCKS[kind](**parameters, **sized)

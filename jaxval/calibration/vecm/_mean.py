@@ -4,12 +4,12 @@ import dataclasses
 import datetime
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxval._errors import InputError
+from jaxval._types import PyTree
 from jaxval.calibration._likelihood import flatten, unflatten
 from jaxval.calibration.vecm._error_correction import Coefficients, ErrorCorrection, fit_error_correction
 from jaxval.calibration.vecm._history import days_since, require_days
@@ -41,7 +41,7 @@ def fit_mean(
     weekday_break: datetime.date | None,
     criterion: Criterion,
     prune: bool,
-    given: Mapping[str, Any],
+    given: Mapping[str, PyTree],
     reasons: list[str],
 ) -> MeanFit:
     """Whichever of `weekdays`, `lags` and `rank` is None is chosen, in that order, and `reasons` is told why."""
@@ -73,9 +73,9 @@ def fit_mean(
         reasons.append(f"Rank: {rank} as given, though the trace test points to {tested} ({evidence}).")
     held = _restrictions(regression, rank, lags, given)
     # Weekday effects that are given need not add up to zero, so they are taken off the changes instead.
-    effects, known = np.zeros((size, 7)), given.get("weekday_effects", {}) if weekdays else {}
-    for i in (i for i, name in enumerate(adjusted.columns) if name in known):
-        effects[i], held.others[i, -6:] = known[adjusted.columns[i]], 0
+    effects, given_effects = np.zeros((size, 7)), given.get("weekday_effects", {}) if weekdays else {}
+    for i in (i for i, name in enumerate(adjusted.columns) if name in given_effects):
+        effects[i], held.others[i, -6:] = given_effects[adjusted.columns[i]], 0
     regression = dataclasses.replace(regression, changes=regression.changes - current[lags + 1 :] @ effects.T)
     fit = _pruned(regression, held, lags, reasons) if prune else fit_error_correction(regression, held)
     parameters, uncertainty = _named(fit, lags, weekdays)
@@ -120,7 +120,7 @@ def _p_value(fit: ErrorCorrection, rows: np.ndarray) -> float:
     return wald(flatten(fit.coefficients)[rows], fit.covariance[np.ix_(rows, rows)])[1]
 
 
-def _restrictions(regression: Regression, rank: int, lags: int, given: Mapping[str, Any]) -> Coefficients:
+def _restrictions(regression: Regression, rank: int, lags: int, given: Mapping[str, PyTree]) -> Coefficients:
     held, size = Coefficients.all_free(regression, rank), regression.changes.shape[1]
     short_run = held.others[:, : lags * size].reshape(size, lags, size).transpose(1, 0, 2)
     views = {"alpha": held.alpha, "beta": held.relations[:, :-1], "equilibrium": held.relations[:, -1]}
@@ -162,13 +162,14 @@ def _named(fit: ErrorCorrection, lags: int, weekdays: bool) -> tuple[dict[str, n
         (alpha, relations, others), size = coefficients, len(coefficients.others)
         if len(alpha) == 1:
             alpha, relations = alpha[0], relations[0]
-        named = {"alpha": alpha, "beta": relations[..., :-1], "equilibrium": relations[..., -1]}
-        named["short_run"] = others[:, : lags * size].reshape(size, lags, size).transpose(1, 0, 2)
-        return named | ({"weekday_effects": others[:, -6:] @ _CONTRASTS.T} if weekdays else {})
+        by_name = {"alpha": alpha, "beta": relations[..., :-1], "equilibrium": relations[..., -1]}
+        by_name["short_run"] = others[:, : lags * size].reshape(size, lags, size).transpose(1, 0, 2)
+        return by_name | ({"weekday_effects": others[:, -6:] @ _CONTRASTS.T} if weekdays else {})
 
-    found = parameters(fit.coefficients)
+    estimates = parameters(fit.coefficients)
     units = np.eye(len(fit.covariance))
     slopes = np.reshape(
-        [flatten(parameters(unflatten(fit.coefficients, unit))) for unit in units], (len(units), flatten(found).size)
+        [flatten(parameters(unflatten(fit.coefficients, unit))) for unit in units],
+        (len(units), flatten(estimates).size),
     )
-    return found, Uncertainty.of(found, slopes.T @ fit.covariance @ slopes)
+    return estimates, Uncertainty.of(estimates, slopes.T @ fit.covariance @ slopes)

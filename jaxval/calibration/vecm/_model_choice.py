@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import chdtrc
+
+from jaxval._types import PyTree
 
 Criterion = Literal["aic", "hq", "sc"]
 SIGNIFICANCE = 0.05
@@ -20,7 +22,7 @@ class Uncertainty:
     covariance: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
 
     @classmethod
-    def of(cls, parameters: Mapping[str, Any], covariance: np.ndarray) -> "Uncertainty":
+    def of(cls, parameters: Mapping[str, PyTree], covariance: np.ndarray) -> "Uncertainty":
         """For a likelihood's parameters, which JAX flattens in the order of their names."""
         return cls({name: np.shape(parameters[name]) for name in sorted(parameters)}, covariance)
 

@@ -2,13 +2,13 @@
 
 import datetime
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxval._errors import InputError, warn
 from jaxval._parameters import require_shape
+from jaxval._types import CaseTable, PyTree, Unchecked
 from jaxval.calibration._arguments import finite_numbers, require_known, require_whole
 from jaxval.calibration.vecm._kinds import SHOCKS, SYMMETRIC, VOLATILITIES, parameter_names
 from jaxval.processes.vecm._volatility import require_caps
@@ -18,7 +18,7 @@ _BY_PRICE = ("seasonal", "weekday_effects", "displacement")
 _VECTORS = ("omega", "alpha", "beta", "variance", "mu", "gamma")
 
 
-def as_date(name: str, given: Any) -> datetime.date:
+def as_date(name: str, given: Unchecked) -> datetime.date:
     """From a date, a timestamp or ISO text."""
     try:
         return datetime.date.fromisoformat(str(given)[:10])
@@ -26,7 +26,7 @@ def as_date(name: str, given: Any) -> datetime.date:
         raise InputError(f'{name} must be a date, such as "2020-01-31", but is {given!r:.80}.') from None
 
 
-def checked_periods(seasonality: Any) -> list[float] | None:
+def checked_periods(seasonality: Unchecked) -> list[float] | None:
     if seasonality is None:
         return None
     periods = finite_numbers("seasonality", seasonality).ravel().tolist()
@@ -35,9 +35,7 @@ def checked_periods(seasonality: Any) -> list[float] | None:
     return periods
 
 
-def checked_orders(
-    lags: int | None, rank: int | None, given: Mapping[str, Any], size: int
-) -> tuple[int | None, int | None]:
+def checked_orders(lags: int | None, rank: int | None, given: CaseTable, size: int) -> tuple[int | None, int | None]:
     """The lags and the rank, where the options or the coefficients `given` settle them."""
     if lags is None and "short_run" in given:
         lags = given["short_run"].size // size**2
@@ -62,15 +60,15 @@ def check_price_cap(price_cap: float, prices: pd.DataFrame) -> None:
 
 
 def checked_given(
-    given: Mapping[str, Any],
+    given: CaseTable,
     names: Sequence[str],
     periods: Sequence[float] | None,
     volatility: str | None,
     shocks: str | None,
-) -> dict[str, Any]:
+) -> dict[str, PyTree]:
     """The coefficients of the mean as arrays, and every table, even an empty one, as a dict."""
     _require_table("given", given, (*_MEAN, *_BY_PRICE, "residual_cap", "volatility", "shocks"))
-    checked: dict[str, Any] = {name: finite_numbers(f"given {name}", given[name]) for name in _MEAN if name in given}
+    checked: dict[str, PyTree] = {name: finite_numbers(f"given {name}", given[name]) for name in _MEAN if name in given}
     if "residual_cap" in given:
         checked["residual_cap"] = finite_numbers("given residual_cap", given["residual_cap"])
         require_caps("given residual_cap", checked["residual_cap"], len(names))
@@ -95,15 +93,15 @@ def checked_given(
 
 
 def _checked_part(
-    part: str, kind: str | None, kinds: Mapping[str, type], given: Mapping[str, Any], size: int
-) -> dict[str, Any]:
-    table, known = given.get(part, {}), ["variance_cap", "window"] if part == "volatility" else []
+    part: str, kind: str | None, kinds: Mapping[str, type], given: CaseTable, size: int
+) -> dict[str, PyTree]:
+    table, choices = given.get(part, {}), ["variance_cap", "window"] if part == "volatility" else []
     if kind is not None:
         require_known(part, [kind], kinds)
-        known = parameter_names(kinds[kind]) + known
-    elif isinstance(table, Mapping) and (own := [name for name in table if name not in known]):
+        choices = parameter_names(kinds[kind]) + choices
+    elif isinstance(table, Mapping) and (own := [name for name in table if name not in choices]):
         raise InputError(f"given {part}: {own[0]!r} needs the kind that it belongs to. Name it with {part}=...")
-    _require_table(f"given {part}", table, known)
+    _require_table(f"given {part}", table, choices)
     axes = dict.fromkeys(_VECTORS + (("a", "b") if kind == "diagonal-bekk" else ()), 1) | dict.fromkeys(SYMMETRIC, 2)
     for name, entry in table.items():
         key = f"given {part}.{name}"
@@ -118,9 +116,9 @@ def _checked_part(
     return dict(table)
 
 
-def _require_table(name: str, table: Any, known: Collection[str]) -> None:
+def _require_table(name: str, table: Unchecked, choices: Collection[str]) -> None:
     if not isinstance(table, Mapping):
         raise InputError(f"{name} must be a dict of values by name, but is {table!r:.80}.")
-    if table and not known:
+    if table and not choices:
         raise InputError(f"{name}: this kind has no parameters. Leave them out.")
-    require_known(name, table, known)
+    require_known(name, table, choices)

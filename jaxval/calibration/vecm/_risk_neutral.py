@@ -2,7 +2,6 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxval._errors import InputError, collect_warnings, warn
 from jaxval._estimate import Estimate
+from jaxval._types import Inputs
 from jaxval.calibration._calibrate import calibrate
 from jaxval.distributions._shocks import Shifted, Shocks
 from jaxval.processes._process import Derived
@@ -38,11 +38,11 @@ class _MeanLogPrices(Derived):
 
     process: Vecm
 
-    def inputs(self, steps: int) -> Any:
+    def inputs(self, steps: int) -> Inputs:
         mean = self.process.shocks.moments()[0]
         return self.process.inputs(steps), tuple(jnp.full(steps, entry) for entry in mean)
 
-    def step(self, state: VecmState, noise: Float[Array, " noise"], inputs: Any) -> tuple[VecmState, Array]:
+    def step(self, state: VecmState, noise: Float[Array, " noise"], inputs: Inputs) -> tuple[VecmState, Array]:
         (calendar, mean), volatility = inputs, self.process.volatility
         drawn = volatility.residual(state.volatility, self.process.shocks.sample(noise))
         expected = volatility.residual(state.volatility, mean)
@@ -71,7 +71,7 @@ def solve_risk_neutral(process: Vecm, rate: float, paths: int = 2048) -> RiskNeu
     share = 1.0 if process.displacement is None else process.spot / (process.spot + process.displacement)
     targets = rate * share * np.ones(size)
     with collect_warnings():
-        found = calibrate(
+        calibration = calibrate(
             _MeanLogPrices(dataclasses.replace(process, shocks=Shifted(law, np.zeros(size)))),
             _yearly_returns,
             {"returns": targets},
@@ -81,11 +81,11 @@ def solve_risk_neutral(process: Vecm, rate: float, paths: int = 2048) -> RiskNeu
             scales={"returns": 1.0},
             directions=size - rank,
         )
-    returns = {name: found.figures["returns"][i] for i, name in enumerate(process.names)}
-    if np.abs(found.figures["returns"].mean - targets).max() > _NOTABLE_MISS:
+    returns = {name: calibration.figures["returns"][i] for i, name in enumerate(process.names)}
+    if np.abs(calibration.figures["returns"].mean - targets).max() > _NOTABLE_MISS:
         listed = ", ".join(f"{name} {figure.mean:.1%}" for name, figure in returns.items())
         warn(
             f"The long-run relations keep the prices from all growing at the rate of {rate:.1%}. The nearest yearly "
             f"log returns, which the valuation uses, are {listed}."
         )
-    return RiskNeutralShift(found.parameters["process.shocks.shift"], returns, found.iterations)
+    return RiskNeutralShift(calibration.parameters["process.shocks.shift"], returns, calibration.iterations)

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxval._parameters import Numbers
 from jaxval._precision import to_working, working_in
+from jaxval._types import PyTree
 from jaxval.calibration._likelihood import maximum_likelihood
 from jaxval.calibration.vecm._kinds import SHOCKS, build_shocks, leaves_of, parameter_names
 from jaxval.calibration.vecm._model_choice import Candidate, Uncertainty
@@ -28,7 +29,9 @@ class ShockFit:
     candidate: Candidate
 
 
-def fit_shocks(shocks: Float[np.ndarray, "day price"], kind: str, given: Mapping[str, Any] | None = None) -> ShockFit:
+def fit_shocks(
+    shocks: Float[np.ndarray, "day price"], kind: str, given: Mapping[str, Numbers] | None = None
+) -> ShockFit:
     """The law has mean zero and unit covariance, unless a parameter is `given` other than its degrees of freedom."""
     (days, size), names = shocks.shape, parameter_names(SHOCKS[kind])
     given = {name: np.asarray(value, dtype=float) for name, value in (given or {}).items()}
@@ -53,7 +56,7 @@ def fit_shocks(shocks: Float[np.ndarray, "day price"], kind: str, given: Mapping
     return ShockFit(law, Uncertainty.of(fit.parameters, fit.robust_covariance), candidate)
 
 
-def _log_density(parameters: dict[str, Array], data: dict[str, Any]) -> Array:
+def _log_density(parameters: dict[str, Array], data: dict[str, PyTree]) -> Array:
     return build_shocks(data["kind"], parameters, data["shocks"].shape[1]).log_density(data["shocks"])
 
 
@@ -62,7 +65,7 @@ def _tail(angle: Array, kind: str) -> Array:
     return jnp.exp(low + (high - low) * jnp.sin(angle) ** 2)
 
 
-def _standardised(free: dict[str, Array], data: dict[str, Any]) -> dict[str, Array]:
+def _standardised(free: dict[str, Array], data: dict[str, PyTree]) -> dict[str, Array]:
     kind = data["kind"]
     tail = _tail(free["tail"], kind) if "tail" in free else data["given"]["degrees_of_freedom"]
     if kind == "student-t":
@@ -70,19 +73,21 @@ def _standardised(free: dict[str, Array], data: dict[str, Any]) -> dict[str, Arr
     return leaves_of((Mnig if kind == "mnig" else SkewedT).standardised(tail, free["skew"]))
 
 
-def _completed(free: dict[str, Array], data: dict[str, Any]) -> dict[str, Array]:
+def _completed(free: dict[str, Array], data: dict[str, PyTree]) -> dict[str, Array]:
     """The parameters that are not given, free of any condition on the mean and the covariance."""
-    found, size = free | data["given"], data["shocks"].shape[1]
+    parameters, size = free | data["given"], data["shocks"].shape[1]
     if "dispersion" in free:
         root = jnp.zeros((size, size)).at[np.tril_indices(size)].set(free["dispersion"])
         logs = jnp.diag(root)
         # The MNIG's scale lies in delta and chi, so its dispersion has a determinant of one.
         root = jnp.tril(root, -1) + jnp.diag(jnp.exp(logs - logs.mean() if data["kind"] == "mnig" else logs))
-        found["dispersion"] = root @ root.T
+        parameters["dispersion"] = root @ root.T
     if "degrees_of_freedom" in free:
-        found["degrees_of_freedom"] = _tail(free["degrees_of_freedom"], data["kind"])
+        parameters["degrees_of_freedom"] = _tail(free["degrees_of_freedom"], data["kind"])
     if "delta" in free:
-        found["delta"] = jnp.exp(free["delta"][0])
+        parameters["delta"] = jnp.exp(free["delta"][0])
     if "chi" in free:
-        found["chi"] = jnp.sqrt(found["gamma"] @ found["dispersion"] @ found["gamma"] + jnp.exp(free["chi"][0]))
-    return found
+        parameters["chi"] = jnp.sqrt(
+            parameters["gamma"] @ parameters["dispersion"] @ parameters["gamma"] + jnp.exp(free["chi"][0])
+        )
+    return parameters

@@ -42,8 +42,8 @@ def kpss_test(series: np.ndarray) -> ResidualTest:
 
     # It warns of every p-value beyond its table.
     with warnings.catch_warnings(action="ignore"):
-        found = kpss(series, regression="c", nlags="auto")
-    return ResidualTest(float(found[0]), float(found[1]), int(found[2]))
+        statistic, p_value, lags, *_ = kpss(series, regression="c", nlags="auto")
+    return ResidualTest(float(statistic), float(p_value), int(lags))
 
 
 def arch_tests(residuals: pd.DataFrame) -> dict[str, ResidualTest]:
@@ -62,7 +62,7 @@ def normality_tests(standardised: pd.DataFrame) -> dict[str, ResidualTest]:
     """Jarque and Bera's test of each column. The columns are uncorrelated, so the statistics add up to a joint one."""
     from scipy.stats import jarque_bera
 
-    found = {str(name): jarque_bera(series) for name, series in standardised.items()}
-    tests = {name: ResidualTest(float(test.statistic), float(test.pvalue), 0) for name, test in found.items()}
+    results = {str(name): jarque_bera(series) for name, series in standardised.items()}
+    tests = {name: ResidualTest(float(test.statistic), float(test.pvalue), 0) for name, test in results.items()}
     total = sum(test.statistic for test in tests.values())
     return tests | {JOINT: ResidualTest(total, float(chdtrc(2 * len(tests), total)), 0)}

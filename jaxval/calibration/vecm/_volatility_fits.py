@@ -6,7 +6,6 @@ CCC and DCC are fitted in two steps, the variances first. The variance cap plays
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +14,10 @@ from jaxtyping import Array, Float
 
 from jaxval._fusion import scalars
 from jaxval._padding import cut, padded, padded_size
+from jaxval._parameters import Numbers
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import compiled
+from jaxval._types import PyTree, State
 from jaxval.calibration._likelihood import maximum_likelihood
 from jaxval.calibration.vecm._garch import best_of, fit_garch, unless_held, weight_angles, weights
 from jaxval.calibration.vecm._kinds import WINDOW, build_volatility
@@ -48,13 +49,15 @@ class VolatilityFit:
 
 @dataclass(frozen=True)
 class _Estimates:
-    parameters: dict[str, Any]
+    parameters: dict[str, Numbers]
     uncertainty: Uncertainty
     count: int
     converged: bool
 
 
-def fit_volatilities(residuals: np.ndarray, kinds: Sequence[str], given: Mapping[str, Any]) -> dict[str, VolatilityFit]:
+def fit_volatilities(
+    residuals: np.ndarray, kinds: Sequence[str], given: Mapping[str, Numbers]
+) -> dict[str, VolatilityFit]:
     """Fit each of `kinds` to the residuals, holding the parameters `given`."""
     constant = None if all(kind.endswith("bekk") for kind in kinds) else _fit_ccc(residuals, given)
     fits = {}
@@ -67,7 +70,7 @@ def fit_volatilities(residuals: np.ndarray, kinds: Sequence[str], given: Mapping
     return fits
 
 
-def filter_volatility(model: Volatility, residuals: np.ndarray) -> tuple[Float[np.ndarray, "day price price"], Any]:
+def filter_volatility(model: Volatility, residuals: np.ndarray) -> tuple[Float[np.ndarray, "day price price"], State]:
     """Each day's lower Cholesky factor, known the day before, and the state after the last day."""
     spare = padded_size(len(residuals)) - len(residuals)
     with working_in("float64"):
@@ -79,17 +82,17 @@ def filter_volatility(model: Volatility, residuals: np.ndarray) -> tuple[Float[n
 
 
 @compiled
-def _filter(model: Volatility, residuals: Any) -> tuple[Any, Any]:
+def _filter(model: Volatility, residuals: Numbers) -> tuple[Array, State]:
     model = model.prepare()
 
-    def day(state: Any, residual: Array) -> tuple[Any, Any]:
+    def day(state: State, residual: Array) -> tuple[State, PyTree]:
         after = model.update(state, scalars(residual))
         return after, (model.factor(state), after)
 
     return jax.lax.scan(day, model.init(), residuals)[1]
 
 
-def _finish(kind: str, estimates: _Estimates, residuals: np.ndarray, given: Mapping[str, Any]) -> VolatilityFit:
+def _finish(kind: str, estimates: _Estimates, residuals: np.ndarray, given: Mapping[str, Numbers]) -> VolatilityFit:
     first = build_volatility(kind, estimates.parameters | {"variance_cap": _NO_CAP})
     factors, state = filter_volatility(first, residuals)
     standardised = _standardise(factors, residuals)
@@ -106,9 +109,9 @@ def _standardise(factors: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     return np.linalg.solve(factors, residuals[..., None])[..., 0]
 
 
-def _fit_ccc(residuals: np.ndarray, given: Mapping[str, Any]) -> _Estimates:
+def _fit_ccc(residuals: np.ndarray, given: Mapping[str, Numbers]) -> _Estimates:
     size, count, converged = residuals.shape[1], 0, True
-    found = {name: np.array(given.get(name, np.zeros(size)), dtype=float) for name in _GARCH}
+    estimates = {name: np.array(given.get(name, np.zeros(size)), dtype=float) for name in _GARCH}
     covariance = np.zeros((len(_GARCH), size, len(_GARCH), size))
     for i in range(size) if any(name not in given for name in _GARCH) else ():
         fit = fit_garch(residuals[:, i], {"mean": 0.0} | {name: given[name][i] for name in _GARCH if name in given})
@@ -117,17 +120,21 @@ def _fit_ccc(residuals: np.ndarray, given: Mapping[str, Any]) -> _Estimates:
         covariance[:, i, :, i] = fit.robust_covariance[np.ix_(rows, rows)]
         count, converged = count + fit.free_parameters, converged and fit.converged
         for name in _GARCH:
-            found[name][i] = fit.parameters[name]
-    uncertainty = Uncertainty.of(found, covariance.reshape(len(_GARCH) * size, -1))
-    found["variance"] = found["omega"] + (found["alpha"] + found["beta"]) * np.mean(residuals**2, axis=0)
+            estimates[name][i] = fit.parameters[name]
+    uncertainty = Uncertainty.of(estimates, covariance.reshape(len(_GARCH) * size, -1))
+    estimates["variance"] = estimates["omega"] + (estimates["alpha"] + estimates["beta"]) * np.mean(
+        residuals**2, axis=0
+    )
     if "correlation" in given:
-        return _Estimates(found | {"correlation": np.array(given["correlation"], float)}, uncertainty, count, converged)
-    correlation, errors = _correlation(_scaled(residuals, found))
+        return _Estimates(
+            estimates | {"correlation": np.array(given["correlation"], float)}, uncertainty, count, converged
+        )
+    correlation, errors = _correlation(_scaled(residuals, estimates))
     count += size * (size - 1) // 2
-    return _Estimates(found | {"correlation": correlation}, uncertainty + errors, count, converged)
+    return _Estimates(estimates | {"correlation": correlation}, uncertainty + errors, count, converged)
 
 
-def _scaled(residuals: np.ndarray, garch: dict[str, Any]) -> np.ndarray:
+def _scaled(residuals: np.ndarray, garch: dict[str, Numbers]) -> np.ndarray:
     """Each residual over its own standard deviation."""
     apart = build_volatility("ccc", garch | {"correlation": np.eye(residuals.shape[1]), "variance_cap": _NO_CAP})
     return _standardise(filter_volatility(apart, residuals)[0], residuals)
@@ -143,7 +150,7 @@ def _correlation(standardised: np.ndarray) -> tuple[np.ndarray, Uncertainty]:
     return correlation, Uncertainty({"correlation": correlation.shape}, influence.T @ influence)
 
 
-def _fit_dcc(kind: str, residuals: np.ndarray, given: Mapping[str, Any], constant: _Estimates) -> _Estimates:
+def _fit_dcc(kind: str, residuals: np.ndarray, given: Mapping[str, Numbers], constant: _Estimates) -> _Estimates:
     fixed = dict(constant.parameters)
     if kind == "dcc-tse-tsui":
         days = len(given["recent"]) if "recent" in given else max(given.get("window", WINDOW), residuals.shape[1]) - 1
@@ -161,12 +168,12 @@ def _fit_dcc(kind: str, residuals: np.ndarray, given: Mapping[str, Any], constan
     return _Estimates(fixed | fit.parameters, uncertainty, count, constant.converged and fit.converged)
 
 
-def _constrain_dcc(angles: Array, data: dict[str, Any]) -> dict[str, Array]:
+def _constrain_dcc(angles: Array, data: dict[str, PyTree]) -> dict[str, Array]:
     # Short of one, so that the long-run correlation keeps the matrix positive definite.
     return dict(zip(_DCC, weights(angles, *data["held"], total=0.9995), strict=True))  # type: ignore[misc]
 
 
-def _fit_bekk(kind: str, residuals: np.ndarray, given: Mapping[str, Any]) -> _Estimates:
+def _fit_bekk(kind: str, residuals: np.ndarray, given: Mapping[str, Numbers]) -> _Estimates:
     size = residuals.shape[1]
     shape = (size,) if kind == "diagonal-bekk" else ()
     shapes = {"constant": (size, size), "a": shape, "b": shape}
@@ -183,7 +190,7 @@ def _fit_bekk(kind: str, residuals: np.ndarray, given: Mapping[str, Any]) -> _Es
     )
 
 
-def _constrain_bekk(free: dict[str, Array], data: dict[str, Any]) -> dict[str, Array]:
+def _constrain_bekk(free: dict[str, Array], data: dict[str, PyTree]) -> dict[str, Array]:
     """a^2 + b^2 is at most one, by the device of `weights`."""
     held, sample = data["held"], data["covariance"]
     root = jnp.linalg.cholesky(sample) @ jnp.zeros_like(sample).at[np.tril_indices(len(sample))].set(free["root"])

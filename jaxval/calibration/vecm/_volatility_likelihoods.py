@@ -3,8 +3,6 @@
 Given the residuals each model is a linear recursion, so only that is a loop, and all else works on whole series.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,12 +10,13 @@ from jaxtyping import Array, Float
 
 from jaxval._fusion import cholesky
 from jaxval._precision import to_numpy, working_in
+from jaxval._types import PyTree
 from jaxval.distributions._shocks import solve_lower
-from jaxval.processes.vecm._dcc import DccState
+from jaxval.processes.vecm._dcc import DccState, DynamicCorrelation
 from jaxval.processes.vecm._volatility import mirrored, triangle
 
 
-def dcc_data(model: Any, scaled: Float[np.ndarray, "day price"]) -> dict[str, Any]:
+def dcc_data(model: DynamicCorrelation, scaled: Float[np.ndarray, "day price"]) -> dict[str, PyTree]:
     """What does not depend on the two weights, from residuals over their own standard deviations."""
     memory = len(getattr(model, "recent", ()))
     recent = [tuple(np.pad(scaled, ((lag, 0), (0, 0)))[:-lag].T) for lag in range(1, memory + 1)]
@@ -27,7 +26,7 @@ def dcc_data(model: Any, scaled: Float[np.ndarray, "day price"]) -> dict[str, An
     return {"scaled": scaled, "news": news, "correlation": model.correlation}
 
 
-def dcc_log_density(weights: dict[str, Array], data: dict[str, Any]) -> Float[Array, " day"]:
+def dcc_log_density(weights: dict[str, Array], data: dict[str, PyTree]) -> Float[Array, " day"]:
     """Of the scaled residuals."""
     a, b = weights["correlation_alpha"], weights["correlation_beta"]
     comovements = _recur(data["correlation"], (1 - a - b) * data["correlation"] + a * data["news"], b)
@@ -35,7 +34,7 @@ def dcc_log_density(weights: dict[str, Array], data: dict[str, Any]) -> Float[Ar
     return _normal(data["scaled"] * scales, comovements) + jnp.log(scales).sum(axis=-1)
 
 
-def bekk_log_density(bekk: dict[str, Array], data: dict[str, Any]) -> Float[Array, " day"]:
+def bekk_log_density(bekk: dict[str, Array], data: dict[str, PyTree]) -> Float[Array, " day"]:
     moves = bekk["a"] * data["residuals"]
     news = bekk["constant"] + moves[:, :, None] * moves[:, None, :]
     return _normal(data["residuals"], _recur(data["covariance"], news, jnp.outer(bekk["b"], bekk["b"])))
@@ -45,7 +44,7 @@ def _recur(first: Array, news: Float[Array, "day price price"], memory: Array) -
     return jax.lax.scan(lambda today, added: (added + memory * today, today), first, news)[1]
 
 
-def _normal(residuals: Float[Array, "day price"], covariances: Float[Array, "day price price"]) -> Any:
+def _normal(residuals: Float[Array, "day price"], covariances: Float[Array, "day price price"]) -> Array:
     rows = cholesky(triangle(lambda i, j: covariances[:, i, j], residuals.shape[1]))
     shocks = solve_lower(rows, residuals)
     return -sum(jnp.log(2 * np.pi * row[-1] ** 2) + z**2 for row, z in zip(rows, shocks, strict=True)) / 2

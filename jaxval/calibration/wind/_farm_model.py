@@ -42,7 +42,7 @@ class Prices(NamedTuple):
 
 class Observations(NamedTuple):
     # Parameters that are held fixed.
-    given: dict[str, Any]
+    given: dict[str, Numbers]
     # (mean, standard deviation) of a normal prior, or (scale, weight) of a prior on a volatility.
     priors: dict[str, tuple[float, float]]
     # Columns: the transformed speed, one, sine and cosine; first of a day, then of the day before.
@@ -124,7 +124,7 @@ def _price(data: Observations, prices: Prices) -> None:
         numpyro.deterministic("price.level", jnp.exp(factors[prices.days - 1] - short_term) - data.given["price.shift"])
 
 
-def filter_prices(prices: Prices, parameters: dict[str, Any]) -> tuple[Array, Filtered]:
+def filter_prices(prices: Prices, parameters: dict[str, Numbers]) -> tuple[Array, Filtered]:
     """The sum of the two factors on each day, and the filter's output."""
     factors = prices.logs - prices.calendar @ jnp.append(parameters["price.weekday"], parameters["price.seasonality"])
     return factors, filter_two_factors(
@@ -138,7 +138,11 @@ def filter_prices(prices: Prices, parameters: dict[str, Any]) -> tuple[Array, Fi
 
 
 def _normal(
-    data: Observations, name: str, prior: str, shape: tuple[int, ...] = (), support: Any = constraints.real
+    data: Observations,
+    name: str,
+    prior: str,
+    shape: tuple[int, ...] = (),
+    support: constraints.Constraint = constraints.real,
 ) -> Any:
     """A parameter with a normal prior, cut off outside `support`."""
     if name in data.given:
@@ -148,7 +152,7 @@ def _normal(
     return value
 
 
-def _volatility(data: Observations, name: str, prior: str) -> Any:
+def _volatility(data: Observations, name: str, prior: str) -> Numbers:
     """A parameter whose square is inverse gamma, with shape weight / 2 and scale weight x scale^2 / 2."""
     if name in data.given:
         return data.given[name]

@@ -1,12 +1,13 @@
 """The Kalman filter of a log price: an autoregression plus a random walk (Schwartz and Smith, 2000)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxval._parameters import Numbers
+from jaxval._types import PyTree
 
 
 class Filtered(NamedTuple):
@@ -39,8 +40,8 @@ def filter_two_factors(
     stationary = short_volatility**2 / (1 - persistence**2)
     kept = jnp.exp(gaps * jnp.log(jnp.maximum(persistence, 1e-30)))
 
-    def update(belief: tuple[Array, Array], known: tuple[Array, ...]) -> tuple[tuple[Array, Array], Filtered]:
-        (mean, variance), (change, kept, short_noise, long_noise) = belief, known
+    def update(belief: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Array, Array], Filtered]:
+        (mean, variance), (change, kept, short_noise, long_noise) = belief, inputs
         surprise = change + (1 - kept) * mean
         surprise_variance = (1 - kept) ** 2 * variance + short_noise + long_noise
         covariance = short_noise - kept * (1 - kept) * variance
@@ -48,6 +49,6 @@ def filter_two_factors(
         mean, variance = kept * mean + gain * surprise, kept**2 * variance + short_noise - gain * covariance
         return (mean, variance), Filtered(surprise, surprise_variance, mean, variance)
 
-    known: Any = (changes - drift * gaps, kept, stationary * (1 - kept**2), long_volatility**2 * gaps)
+    inputs: PyTree = (changes - drift * gaps, kept, stationary * (1 - kept**2), long_volatility**2 * gaps)
     start = jnp.asarray(stationary, kept.dtype)
-    return jax.lax.scan(update, (jnp.zeros_like(start), start), known)[1]
+    return jax.lax.scan(update, (jnp.zeros_like(start), start), inputs)[1]

@@ -34,9 +34,9 @@ def select_terms(
     def whitened(columns: np.ndarray) -> np.ndarray:
         return columns[1:] - persistence * columns[:-1] if prewhiten else columns
 
-    known = np.isfinite(whitened(response))
-    target, base = whitened(response)[known], whitened(fixed)[known]
-    blocks = {name: whitened(columns)[known] for name, columns in candidates.items()}
+    finite = np.isfinite(whitened(response))
+    target, base = whitened(response)[finite], whitened(fixed)[finite]
+    blocks = {name: whitened(columns)[finite] for name, columns in candidates.items()}
 
     def misfit(names: list[Name]) -> tuple[float, int]:
         design = np.column_stack([base, *(blocks[name] for name in names)])
@@ -65,5 +65,5 @@ def select_terms(
 
 def least_squares(design: Float[np.ndarray, "day term"], response: np.ndarray) -> Float[np.ndarray, " term"]:
     """Coefficients from the days on which `response` is not NaN."""
-    known = np.isfinite(response)
-    return np.linalg.lstsq(design[known], response[known])[0]
+    finite = np.isfinite(response)
+    return np.linalg.lstsq(design[finite], response[finite])[0]

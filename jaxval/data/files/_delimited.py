@@ -38,13 +38,13 @@ def table_of_text(text: str, encoding: str, labels: RowLabels) -> Table:
     rewrites: list[Callable[[str], str]] = [str, _unwrapped, lambda text: _spaces_as_tabs(text, labels)]
     for rewrite in rewrites:
         lines = rewrite(head).split("\n", HEAD_ROWS)[:HEAD_ROWS]
-        found = []
+        readings = []
         for reading in filter(None, (_try(lines, separator, labels) for separator in _frequent(lines))):
-            found.append(reading)
+            readings.append(reading)
             if reading[0].score > (True, len(lines) // 2):
                 break
-        if found:
-            header, separator, first_line, width = max(found, key=lambda reading: reading[0].score)
+        if readings:
+            header, separator, first_line, width = max(readings, key=lambda reading: reading[0].score)
             columns = _columns(rewrite(text), separator, first_line, width, header, rewrite is rewrites[-1])
             return table_under(header, columns, separator, encoding)
     if not head.strip():

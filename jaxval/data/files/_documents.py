@@ -2,11 +2,12 @@
 
 import json
 import re
-from typing import Any, TypeAlias
+from typing import TypeAlias
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
 from jaxval._errors import InputError
+from jaxval._types import Unchecked
 
 MAX_NESTING = 32
 Node: TypeAlias = "dict[str, Node] | list[Node] | str | float | bool | None"
@@ -27,7 +28,7 @@ def parse_json(text: str) -> Node:
     if not _JSON.match(text):
         return None
     decoder, place = json.JSONDecoder(parse_int=float, strict=False), 0
-    documents: list[Any] = []
+    documents: list[Unchecked] = []
     try:
         while (space := _SPACE.match(text, place)) and space.end() < len(text):
             # A table may have a line of JSON for its title.

@@ -44,10 +44,10 @@ class Header:
 
 
 def find_header(rows: list[list[str]], labels: RowLabels) -> Header | None:
-    found = _first_data_row(rows, labels)
-    if found is None:
+    first_row = _first_data_row(rows, labels)
+    if first_row is None:
         return None
-    body, time, stamped, count = found
+    body, time, stamped, count = first_row
     filled = max(sum(map(bool, row)) for row in rows[body : body + 50])
     above = [place for place in range(body) if sum(map(bool, rows[place])) >= max(1, filled // 2)]
     wide = [place for place in above if any(rows[place][:time] + rows[place][time + 1 :])]

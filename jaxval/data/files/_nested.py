@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxval._errors import InputError
+from jaxval._types import Unchecked
 from jaxval.data._numbers import holds_numbers
 from jaxval.data._words import BOOKKEEPING, TIME, words_of
 from jaxval.data.files._documents import Node
@@ -17,7 +17,7 @@ from jaxval.data.files._table import Table, cell_text, check_cells, distinct_nam
 from jaxval.data.times._columns import part_named
 
 # Cells by the name of their column.
-Block = dict[str, list[Any]]
+Block = dict[str, list[Unchecked]]
 Path = tuple[str, ...]
 
 _HEADERS = ("columns", "fields", "header", "headers", "column_names")
@@ -44,7 +44,7 @@ class _Finder:
     def __init__(self, labels: RowLabels) -> None:
         self.labels = labels
 
-    def blocks(self, node: Node, path: Path, context: dict[str, Any]) -> Iterator[tuple[Path, Block]]:
+    def blocks(self, node: Node, path: Path, context: dict[str, Node]) -> Iterator[tuple[Path, Block]]:
         """`context` is what the records around `node` say of everything in them."""
         if isinstance(node, dict):
             if block := self._keyed_by_time(node, "value") or self._parallel(node):
@@ -72,7 +72,7 @@ class _Finder:
                 if any(isinstance(child, dict | list) for child in record.values()):
                     yield from self.blocks(record, path, context | scalars)
 
-    def _in_context(self, path: Path, block: Block, context: dict[str, Any]) -> Iterator[tuple[Path, Block]]:
+    def _in_context(self, path: Path, block: Block, context: dict[str, Node]) -> Iterator[tuple[Path, Block]]:
         if not (count := _length(block)):
             return
         if any(self._tells_time(name, cells) for name, cells in block.items()):
@@ -84,7 +84,7 @@ class _Finder:
         check_cells(count, len(block) + len(context))
         yield path, {name: [cell] * count for name, cell in context.items() if name not in block} | block
 
-    def _tells_time(self, name: str, cells: list[Any]) -> bool:
+    def _tells_time(self, name: str, cells: list[Unchecked]) -> bool:
         if BOOKKEEPING.search(words_of(name)):
             return False
         sample = [cell for cell in cells[:5] if cell is not None]
@@ -92,7 +92,7 @@ class _Finder:
             return True
         return self.labels is STAMPS and (part_named(name) == "year" or _unix_scale(name, sample) is not None)
 
-    def _keyed_by_time(self, node: dict[str, Any], name: str) -> Block | None:
+    def _keyed_by_time(self, node: dict[str, Unchecked], name: str) -> Block | None:
         keys = list(node)
         if not keys or not all(self._tells_time("time", [key]) for key in (keys[0], keys[-1])):
             return None
@@ -101,7 +101,7 @@ class _Finder:
             return None
         return {"time": keys} | _of_records(records)
 
-    def _parallel(self, node: dict[str, Any]) -> Block | None:
+    def _parallel(self, node: dict[str, Unchecked]) -> Block | None:
         columns = {key: child for key, child in node.items() if isinstance(child, dict) and child}
         # As pandas writes a frame: each column keyed by the same times, or by the numbers of the rows.
         if columns and len(columns) == len(node) and len(_scalars(first := next(iter(columns.values())))) == len(first):
@@ -130,11 +130,11 @@ class _Finder:
         return block if len(block) > 1 else None
 
 
-def _is_list_of(node: Any, kind: type) -> bool:
+def _is_list_of(node: Node, kind: type) -> bool:
     return isinstance(node, list) and bool(node) and all(isinstance(child, kind) for child in node)
 
 
-def _is_array(node: Any) -> bool:
+def _is_array(node: Node) -> bool:
     return isinstance(node, list) and bool(node) and not any(isinstance(child, dict | list) for child in node)
 
 
@@ -142,9 +142,9 @@ def _length(block: Block) -> int:
     return len(next(iter(block.values()), []))
 
 
-def _scalars(node: Any, prefix: str = "") -> dict[str, Any]:
+def _scalars(node: Node, prefix: str = "") -> dict[str, Node]:
     """The single values of a record and of the records within it, by dotted name."""
-    scalars: dict[str, Any] = {}
+    scalars: dict[str, Node] = {}
     for key, child in node.items() if isinstance(node, dict) else ():
         if isinstance(child, dict):
             scalars |= _scalars(child, f"{prefix}{key}.")
@@ -153,7 +153,7 @@ def _scalars(node: Any, prefix: str = "") -> dict[str, Any]:
     return scalars
 
 
-def _arrays(node: Any, name: str) -> Iterator[tuple[str, list[Any]]]:
+def _arrays(node: Node, name: str) -> Iterator[tuple[str, list[Unchecked]]]:
     """Every list of single values, named by its key, or by the name that stands beside it."""
     if _is_array(node):
         yield name, node
@@ -166,19 +166,19 @@ def _arrays(node: Any, name: str) -> Iterator[tuple[str, list[Any]]]:
             yield from _arrays(child, label if isinstance(label, str) and key in ("data", "values") else key)
 
 
-def _header(node: Any) -> list[str]:
+def _header(node: Node) -> list[str]:
     cells = node if isinstance(node, list) else []
-    names: list[Any] = [cell.get("name", cell.get("id")) if isinstance(cell, dict) else cell for cell in cells]
+    names: list[Unchecked] = [cell.get("name", cell.get("id")) if isinstance(cell, dict) else cell for cell in cells]
     return names if all(isinstance(name, str) for name in names) else []
 
 
-def _of_records(records: list[dict[str, Any]]) -> Block:
+def _of_records(records: list[dict[str, Node]]) -> Block:
     names = dict.fromkeys(name for record in records for name in record)
     check_cells(len(records), len(names))
     return {name: [record.get(name) for record in records] for name in names}
 
 
-def _of_rows(rows: Any, header: list[str]) -> Block:
+def _of_rows(rows: Unchecked, header: list[str]) -> Block:
     if not header and all(isinstance(cell, str) and not re.match(r"\d", cell) for cell in rows[0]):
         header, rows = rows[0], rows[1:]
     if not rows or any(isinstance(cell, dict | list) for row in rows for cell in row):
@@ -192,7 +192,7 @@ def _of_rows(rows: Any, header: list[str]) -> Block:
     }
 
 
-def _unix_scale(name: str, cells: list[Any]) -> float | None:
+def _unix_scale(name: str, cells: list[Unchecked]) -> float | None:
     """Counts to a second, where these are times since 1970. 2024013113 is more likely a stamp than a day in 2034."""
     if not cells or not (TIME.search(words_of(name)) or name.lower() in ("t", "x", "dt", "index", "to")):
         return None

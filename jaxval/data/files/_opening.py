@@ -28,7 +28,7 @@ from jaxval.data.files._labels import STAMPS, RowLabels
 from jaxval.data.files._nested import tables_of_document
 from jaxval.data.files._table import Table, check_rows, listed, table_of_frame
 
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_COMPRESSED: dict[bytes, Callable] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _DAMAGED = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
 _MOST_LAYERS = 3
@@ -41,12 +41,12 @@ def files_named(names: Path | list[Path]) -> list[Path]:
         if name.exists():
             files.append(name)
             continue
-        found = sorted(glob.glob(str(name).replace("[", "[[]")))  # noqa: PTH207 - the pattern is an absolute path
-        if not found:
+        matched = sorted(glob.glob(str(name).replace("[", "[[]")))  # noqa: PTH207 - the pattern is an absolute path
+        if not matched:
             nearby = sorted(file.name for file in name.parent.glob("*"))
             hint = suggest(name.name, nearby, "Check the path; in a case it starts from the case's folder.")
             raise InputError(f"there is no file {name}. {hint}")
-        files += map(Path, found)
+        files += map(Path, matched)
     return list(dict.fromkeys(files))
 
 

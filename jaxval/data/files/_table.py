@@ -13,9 +13,10 @@ import pandas as pd
 from jaxval._errors import InputError
 from jaxval._limits import MAX_FILE_BYTES, MAX_ROWS
 from jaxval._schema import suggest
+from jaxval._types import Unchecked
 from jaxval.data._words import matches
 
-Found = TypeVar("Found")
+Answer = TypeVar("Answer")
 
 
 class ClockPeriod(NamedTuple):
@@ -57,24 +58,24 @@ class Table:
         return f"{self.names[place]} {self.notes[place]}".strip()
 
     def find(self, name: str) -> int:
-        found = matches(name, self.names, self.encoding)
-        if len(found) > 1:
-            raise InputError(f"{name!r} fits several columns: {listed([self.names[i] for i in found])}. Name one.")
+        places = matches(name, self.names, self.encoding)
+        if len(places) > 1:
+            raise InputError(f"{name!r} fits several columns: {listed([self.names[i] for i in places])}. Name one.")
         if (
-            not found
+            not places
             and (number := re.fullmatch(r"column ([1-9][0-9]{0,4})", name))
             and int(number[1]) <= len(self.names)
         ):
             return int(number[1]) - 1
-        if not found:
+        if not places:
             hint = suggest(name, self.names, "Name another.")
             raise InputError(f"there is no column {name!r}. {hint} The columns are {listed(self.names, 25)}.")
-        return found[0]
+        return places[0]
 
     def rows(self, keep: np.ndarray) -> "Table":
         return self if keep.all() else dataclasses.replace(self, columns=[column[keep] for column in self.columns])
 
-    def remember(self, key: Hashable, work: Callable[[], Found]) -> Found:
+    def remember(self, key: Hashable, work: Callable[[], Answer]) -> Answer:
         """Work that several series of one file share."""
         if key not in self._remembered:
             self._remembered[key] = work()
@@ -92,7 +93,7 @@ def as_text(column: pd.Series) -> pd.Series:
     return column.astype("str").fillna("")
 
 
-def cell_text(cell: Any) -> str:
+def cell_text(cell: Unchecked) -> str:
     """Cells become text, as a column may mix kinds. With an exponent, 1.234 cannot be taken for a thousand."""
     if isinstance(cell, float):
         text = repr(cell)

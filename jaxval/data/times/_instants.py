@@ -156,14 +156,14 @@ def _on_some_clock(rows: pd.DataFrame, zones: list[str], marks_end: bool) -> tup
     An end may be written as the start plus its length (hour ending 02:00, then 04:00), or as the clock showed it.
     """
     readings, problem = [], None
-    known = rows["wall"] - pd.to_timedelta(rows["offset"], unit="s")
+    stated_utc = rows["wall"] - pd.to_timedelta(rows["offset"], unit="s")
     for zone in zones:
         possible = []
         for shifted in (True, False) if marks_end else (False,):
             shift = _before(rows["wall"]) if shifted else pd.Timedelta(0)
             moved = rows.assign(wall=rows["wall"] - shift)
             try:
-                starts = (known - shift).fillna(localise(moved[known.isna()], zone))
+                starts = (stated_utc - shift).fillna(localise(moved[stated_utc.isna()], zone))
             except SkippedTimeError as error:
                 problem = problem or error
                 continue
@@ -176,7 +176,7 @@ def _on_some_clock(rows: pd.DataFrame, zones: list[str], marks_end: bool) -> tup
             lone = hour_not_repeated(moved, zone)
             if lone is None:
                 if len(zones) > 1 and zone == zones[0]:
-                    _doubt_summer_time(moved[known.isna()], starts, zones)
+                    _doubt_summer_time(moved[stated_utc.isna()], starts, zones)
                 return starts, zone
             readings.append((starts, zone, lone))
     if not readings:
@@ -199,16 +199,18 @@ def _doubt_summer_time(rows: pd.DataFrame, starts: pd.Series, zones: list[str]) 
 
 
 def _check_no_changes(rows: pd.DataFrame, zone: str, marks_end: bool, refuse: bool) -> None:
-    found = zone_of_changes(rows)
+    change = zone_of_changes(rows)
     if marks_end:
-        found = found or zone_of_changes(rows.assign(wall=rows["wall"] - _before(rows["wall"])))
-    if found and refuse:
+        change = change or zone_of_changes(rows.assign(wall=rows["wall"] - _before(rows["wall"])))
+    if not change:
+        return
+    likely_zone, day = change
+    if refuse:
         raise InputError(
-            f"the stamps name no time zone, and skip or repeat an hour on {found[1]:%Y-%m-%d} as a local clock does. "
-            + _ASK_FOR_ZONE.format(found[0])
+            f"the stamps name no time zone, and skip or repeat an hour on {day:%Y-%m-%d} as a local clock does. "
+            + _ASK_FOR_ZONE.format(likely_zone)
         )
-    if found:
-        warn(
-            f"The stamps were read as {zone}, but skip or repeat an hour on {found[1]:%Y-%m-%d} as a local clock does. "
-            f'If they are local, set the series\' `timezone`, such as "{found[0]}".'
-        )
+    warn(
+        f"The stamps were read as {zone}, but skip or repeat an hour on {day:%Y-%m-%d} as a local clock does. "
+        f'If they are local, set the series\' `timezone`, such as "{likely_zone}".'
+    )

@@ -56,9 +56,9 @@ class Stamps:
 
 
 def is_stamp(cell: str) -> bool:
-    if not 6 <= len(cell) <= 100 or not (found := _PYTHON_STAMP.match(re.sub(_SPACES, " ", cell.lower()))):
+    if not 6 <= len(cell) <= 100 or not (match := _PYTHON_STAMP.match(re.sub(_SPACES, " ", cell.lower()))):
         return False
-    date = found["date"] or found["month"]
+    date = match["date"] or match["month"]
     # 20240101.5 and 20240101,5 are numbers.
     if date.isdigit() and not re.fullmatch(r"[0-9]{8}(?:[0-9]{2})*(?:[t :_].*|z|[-+].*)?", cell.lower()):
         return False
@@ -67,13 +67,13 @@ def is_stamp(cell: str) -> bool:
 
 def has_clock(cell: str) -> bool:
     """Whether a stamp has a time of day other than midnight."""
-    found = _PYTHON_STAMP.match(re.sub(_SPACES, " ", cell.lower()))
-    return bool(found and found["clock"] and _clock(found["clock"])[0])
+    match = _PYTHON_STAMP.match(re.sub(_SPACES, " ", cell.lower()))
+    return bool(match and match["clock"] and _clock(match["clock"])[0])
 
 
 def has_offset(cell: str) -> bool:
-    found = _PYTHON_STAMP.match(re.sub(_SPACES, " ", cell.lower()))
-    return bool(found and found["clock"] and not np.isnan(_clock(found["clock"])[1]))
+    match = _PYTHON_STAMP.match(re.sub(_SPACES, " ", cell.lower()))
+    return bool(match and match["clock"] and not np.isnan(_clock(match["clock"])[1]))
 
 
 def is_time_of_day(cell: str) -> bool:
@@ -89,11 +89,11 @@ def _normal(cells: pd.Series) -> pa.Array:
 
 def are_stamps(cells: pd.Series) -> np.ndarray:
     text = _normal(cells)
-    found = np.array(pc.match_substring_regex(text, _STAMP))
+    matched = np.array(pc.match_substring_regex(text, _STAMP))
     # "Total 2024" has the shape of "March 2024".
-    for place in np.flatnonzero(found & np.array(pc.match_substring_regex(text, "^[^0-9]+[0-9]{4}$"))):
-        found[place] = is_stamp(cells.iloc[place])
-    return found
+    for place in np.flatnonzero(matched & np.array(pc.match_substring_regex(text, "^[^0-9]+[0-9]{4}$"))):
+        matched[place] = is_stamp(cells.iloc[place])
+    return matched
 
 
 def read_stamps(table: Table, place: int, order: str | None, usual: str | None) -> Stamps:
@@ -198,17 +198,17 @@ def _clocks(clocks: pa.Array) -> tuple[np.ndarray, np.ndarray, set[str]]:
 
 def _clock(text: str) -> tuple[float, float, str]:
     """Seconds since midnight (NaN for no such time), seconds east of UTC (NaN if not given), and a zone's name."""
-    found = re.match(
+    match = re.match(
         r"(\d\d?)(?:(?:[ab]:|[:.h])?(\d\d)(?:[:.]?(\d\d(?:[.,]\d+)?))?)?(?!\d) ?(?:([ap])\.? ?m\b\.?|uhr|h\b)?(.*)",
         text,
     )
-    if not found:
+    if not match:
         return (np.nan if text else 0.0), np.nan, ""
-    hour, minute, second = int(found[1]), int(found[2] or 0), float((found[3] or "0").replace(",", "."))
-    valid = minute < 60 and second < 60 and (hour <= 12 or not found[4])
-    hour = hour % 12 + 12 * (found[4] == "p") if found[4] else hour
+    hour, minute, second = int(match[1]), int(match[2] or 0), float((match[3] or "0").replace(",", "."))
+    valid = minute < 60 and second < 60 and (hour <= 12 or not match[4])
+    hour = hour % 12 + 12 * (match[4] == "p") if match[4] else hour
     seconds = round(3600 * hour + 60 * minute + second)
-    label = re.sub(r"[ ()*\[\]]", "", re.sub(r"(?<=z)\[.*", "", found[5]))
+    label = re.sub(r"[ ()*\[\]]", "", re.sub(r"(?<=z)\[.*", "", match[5]))
     if shift := re.match(r"(?:utc|gmt)?([-+])(\d\d?):?(\d\d)?(?!\d)", label):
         offset, label = float(f"{shift[1]}1") * (3600 * int(shift[2]) + 60 * int(shift[3] or 0)), ""
         valid &= abs(offset) <= 14 * 3600
