@@ -1,6 +1,6 @@
 """A Bermudan option on one price, or on the largest of several."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxval._fusion import Vector, scalars
 from jaxval._parameters import Numbers, parameter, require
+from jaxval._types import Observation
 from jaxval.engine._asset import Asset, MoveTable
 
 
@@ -37,16 +38,16 @@ class Bermudan(Asset):
     def moves(self) -> MoveTable:
         return MoveTable.of(source=[0, 0, 1], target=[0, 1, 1], terms=np.array([0.0, 1.0, 0.0]))
 
-    def cash(self, terms: Array, observation: Any, inputs: Array) -> Array:
+    def cash(self, terms: Array, observation: Observation, inputs: Array) -> Array:
         return terms * jnp.exp(-self.rate * self.dt * (inputs + 1)) * self._payoff(observation)
 
-    def allowed(self, terms: Array, observation: Any, inputs: Array) -> Array:
+    def allowed(self, terms: Array, observation: Observation, inputs: Array) -> Array:
         return (terms == 0) | self.relevant(observation, inputs)
 
-    def relevant(self, observation: Any, inputs: Array) -> Array:
+    def relevant(self, observation: Observation, inputs: Array) -> Array:
         return self._payoff(observation) > 0
 
-    def features(self, observation: Any, inputs: Array) -> Vector:
+    def features(self, observation: Observation, inputs: Array) -> Vector:
         """The prices from the largest down, by an unrolled sort."""
         prices = list(scalars(jnp.ravel(observation)))
         for placed in range(1, len(prices)):
@@ -54,6 +55,6 @@ class Bermudan(Asset):
                 prices[i - 1], prices[i] = jnp.maximum(prices[i - 1], prices[i]), jnp.minimum(prices[i - 1], prices[i])
         return prices
 
-    def _payoff(self, observation: Any) -> Array:
+    def _payoff(self, observation: Observation) -> Array:
         gain = jnp.max(observation) - self.strike
         return gain if self.kind == "call" else -gain

@@ -1,7 +1,5 @@
 """What money from each delivery day is worth today."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +16,7 @@ class Discounting(eqx.Module):
     spread: Float[Numbers, " day"] = parameter()
 
     @classmethod
-    def flat(cls, rate: Any, days: int) -> "Discounting":
+    def flat(cls, rate: Numbers, days: int) -> "Discounting":
         """Delivery day d = 1, 2, ... is paid on that day, and discounted by exp(-rate d / 365)."""
         return cls(rate, np.arange(1, days + 1) / 365, np.zeros(days))
 

@@ -1,11 +1,13 @@
 """Assets that decide nothing."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxval._parameters import Numbers
+from jaxval._types import Inputs, Observation, Terms
 from jaxval.engine._asset import Asset, MoveTable
 from jaxval.engine._basis import Powers
 from jaxval.engine._policy import Policy
@@ -17,10 +19,10 @@ class Passive(Asset):
     def moves(self) -> MoveTable:
         return MoveTable.of([0], [0], np.zeros(1))
 
-    def features(self, observation: Any, inputs: Any) -> list[float]:
+    def features(self, observation: Observation, inputs: Inputs) -> list[float]:
         return [0.0]
 
-    def exposures(self, observation: Any, inputs: Any) -> list[float]:
+    def exposures(self, observation: Observation, inputs: Inputs) -> list[float]:
         return [1.0]
 
 
@@ -34,10 +36,10 @@ class Forwards(Passive):
     def inputs(self, steps: int) -> dict[str, Array]:
         return {name: jnp.asarray(quantity) for name, quantity in self.quantities.items()}
 
-    def cash(self, terms: Any, observation: dict[str, Array], inputs: dict[str, Array]) -> Any:
+    def cash(self, terms: Terms, observation: dict[str, Array], inputs: dict[str, Array]) -> Numbers:
         return sum((quantity * observation[name]).sum() for name, quantity in inputs.items())
 
 
 def no_decisions(steps: int) -> Policy:
-    zero: Any = np.zeros((steps, 1))
+    zero: Numbers = np.zeros((steps, 1))
     return Policy(zero, zero[..., None], zero, zero, zero, zero, Powers(1))

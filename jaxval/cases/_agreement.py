@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import jax
 import pandas as pd
@@ -11,6 +10,7 @@ import pandas as pd
 from jaxval._errors import InputError
 from jaxval._fingerprint import source_digest
 from jaxval._schema import Section
+from jaxval._types import Unchecked
 from jaxval._version import __version__
 from jaxval.data.files._opening import file_content, files_named
 from jaxval.engine._distributed import require_agreement
@@ -31,7 +31,7 @@ def require_same_case(case: Section) -> None:
     require_agreement(dict(facts_of(case)), "Give every process the same case, settings and data.")
 
 
-def facts_of(item: Any, key: str = "") -> Iterator[tuple[str, str]]:
+def facts_of(item: Unchecked, key: str = "") -> Iterator[tuple[str, str]]:
     """Each value of a case under its dotted key."""
     if isinstance(item, Section):
         item = {info.alias or name: getattr(item, name) for name, info in type(item).model_fields.items()}

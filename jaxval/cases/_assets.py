@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 from jaxval._errors import InputError, collect_warnings
 from jaxval._keys import parts_of
 from jaxval._memory import remembering
+from jaxval._types import Keywords, Unchecked
 from jaxval.cases._case import Case
 from jaxval.cases._result import Result
 from jaxval.data._load import Step
@@ -89,7 +90,7 @@ class AssetCase(Case):
                 return dataclasses.replace(valuation, best_size=self._best_size(valuation, self.investment))
         return valuation
 
-    def _value(self, **settings: Any) -> Valuation:
+    def _value(self, **settings: Unchecked) -> Valuation:
         price_key = (self.data or MarketData()).key_of("power")
         return value_assets(self.market(), self.build(), self.settings.model_copy(update=settings), price_key)
 
@@ -142,7 +143,7 @@ class AssetResult(Result, Figures):
     diagnostics: Any = dataclasses.field(default=None, repr=False)
 
 
-def of_market(valuation: Valuation) -> dict[str, Any]:
+def of_market(valuation: Valuation) -> Keywords:
     """The fields of a result that describe its market."""
     return {"model": valuation.market.model, "diagnostics": valuation.market.diagnostics}
 

@@ -1,6 +1,6 @@
 """What the studies of daily production share: cycles on a daily grid, capacity, and words for odd days."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ from pydantic import AfterValidator, Field
 
 from jaxval._errors import InputError, warn
 from jaxval._schema import Positive, Section
+from jaxval._types import Keywords
 
 # A day's mean output can pass the nameplate by metering and rounding, but not by more than this.
 _MOST_UTILIZATION = 1.1
@@ -34,7 +35,7 @@ def _as_seen_daily(periods: list[float]) -> list[float]:
 Periods = Annotated[list[Positive], Field(max_length=24), AfterValidator(_as_seen_daily)]
 
 
-def given(section: Section) -> dict[str, Any]:
+def given(section: Section) -> Keywords:
     """The keys of a table that have a value."""
     return {name: value for name, value in section if value is not None}
 

@@ -9,6 +9,7 @@ from jaxval._plain import NOT_A_KEY, plain
 from jaxval._presentation import Presentation
 from jaxval._schema import Section
 from jaxval._spelling import html_table, spell_figure
+from jaxval._types import Document
 from jaxval.cases._greek_views import key_greeks
 
 
@@ -45,7 +46,7 @@ class Result:
         """By name, the tables that `save` writes as CSV."""
         return self.presentation.tables
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Document:
         """The result in JSON's types. Fields that are None are left out."""
         return {"study": self.study} | plain(self)
 

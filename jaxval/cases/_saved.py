@@ -2,10 +2,10 @@
 
 import importlib.metadata
 import platform
-from typing import Any
 
 from jaxval._keys import value_at
 from jaxval._plain import plain
+from jaxval._types import Document
 from jaxval._version import __version__
 from jaxval.cases._result import Result
 from jaxval.data._documents import FORMAT_VERSION
@@ -13,7 +13,7 @@ from jaxval.data._documents import FORMAT_VERSION
 _LIBRARIES = ["jax", "jaxlib", "equinox", "optax", "numpyro", "numpy", "scipy", "pandas"]
 
 
-def result_document(result: Result) -> dict[str, Any]:
+def result_document(result: Result) -> Document:
     """The result, with all that is needed to repeat its run."""
     case = plain(result.case, "case")
     versions = {"jaxval": __version__, "python": platform.python_version()}
@@ -27,7 +27,7 @@ def result_document(result: Result) -> dict[str, Any]:
     }
 
 
-def model_document(result: Result) -> dict[str, Any]:
+def model_document(result: Result) -> Document:
     return {
         "format_version": FORMAT_VERSION,
         "study": result.study,

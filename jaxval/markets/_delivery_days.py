@@ -3,7 +3,7 @@
 import datetime
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from pydantic import AfterValidator, Field
 
 from jaxval._errors import InputError, warn
 from jaxval._limits import MAX_DAYS
+from jaxval._parameters import Numbers
 from jaxval._schema import Section
 from jaxval.data._spec import Day
 from jaxval.processes.merit_order._sarima import DAY_SLOTS
@@ -63,7 +64,7 @@ class DeliveryDays:
         periods = self._periods_a_day.to_numpy()
         return np.arange(DAY_SLOTS if self.period_hours == 1 else periods.max()) < periods[:, None]
 
-    def padded(self, hourly: Any, fill: float = 0) -> np.ndarray:
+    def padded(self, hourly: Numbers, fill: float = 0) -> np.ndarray:
         """An array with a leading axis of periods, given the axes (day, slot) instead."""
         hourly = np.asarray(hourly)
         days = np.full(self.real.shape + hourly.shape[1:], fill, dtype=hourly.dtype)

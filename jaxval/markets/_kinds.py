@@ -4,7 +4,7 @@ import dataclasses
 import datetime
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import pandas as pd
 from pydantic import BeforeValidator, Discriminator, Tag
@@ -12,6 +12,7 @@ from pydantic import BeforeValidator, Discriminator, Tag
 from jaxval._errors import InputError
 from jaxval._memory import remembering
 from jaxval._schema import Section, suggest, validate
+from jaxval._types import CaseTable, Unchecked
 from jaxval.markets._data import OUTPUT, MarketData
 from jaxval.markets._delivery_days import DeliverySection
 from jaxval.markets._known import HistorySection, KnownMarket
@@ -34,7 +35,7 @@ MARKETS: dict[str, type[Market]] = {
 }
 
 
-def _tag(model: Any) -> str:
+def _tag(model: Unchecked) -> str:
     return f"<{model.get('kind') if isinstance(model, Mapping) else getattr(model, 'kind', None)}>"
 
 
@@ -55,7 +56,7 @@ AnyModel = Annotated[
 def by_default(kind: str, if_empty: str | None = None) -> BeforeValidator:
     """Gives a `[model]` table that names no kind the study's usual one."""
 
-    def with_kind(model: Any) -> Any:
+    def with_kind(model: Unchecked) -> Unchecked:
         return {"kind": kind if model else if_empty or kind, **model} if isinstance(model, Mapping) else model
 
     return BeforeValidator(with_kind)
@@ -72,12 +73,12 @@ def fit_inputs(inputs: MarketInputs) -> Market:
 
 
 def fit_market(
-    data: pd.DataFrame | Mapping[str, Any] | None,
+    data: pd.DataFrame | CaseTable | None,
     kind: str,
     *,
     start: datetime.date | str | None = None,
     days: int | None = None,
-    **model: Any,
+    **model: Unchecked,
 ) -> Market:
     """Fit a market to its history.
 

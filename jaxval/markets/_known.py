@@ -1,14 +1,16 @@
 """History as a market: every price is known in advance."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 
 from jaxval._errors import InputError
 from jaxval._schema import Section
+from jaxval._types import PyTree
 from jaxval.markets._delivery_days import DeliveryDays
 from jaxval.markets._market import Market, MarketInputs
+from jaxval.processes._process import Process
 from jaxval.processes._recorded import Recorded
 
 
@@ -45,7 +47,7 @@ class KnownMarket(Market):
             assumptions=[f"Every price from {first} to {last} is known in advance, so no operator earns more."],
         )
 
-    def pick_parameters(self, process: Any) -> dict[str, Any]:
+    def pick_parameters(self, process: Process) -> dict[str, PyTree]:
         return {}
 
     def greek_unit(self, key: str) -> str:

@@ -17,10 +17,12 @@ from jaxval._charts import Chart
 from jaxval._estimate import Estimate
 from jaxval._keys import entries
 from jaxval._memory import Memory, remembering
+from jaxval._parameters import Numbers
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import compiled
 from jaxval._schema import validate
 from jaxval._spelling import html_table
+from jaxval._types import Observation, Observations, PyTree, Unchecked
 from jaxval.calibration.vecm._model_choice import Uncertainty
 from jaxval.data._load import Step
 from jaxval.engine._sampling import Sampling
@@ -102,7 +104,7 @@ class Market(abc.ABC):
         """Fit what `inputs.model` leaves out. Slow fits go through `once`, so that variants share them."""
 
     @abc.abstractmethod
-    def pick_parameters(self, process: Any) -> dict[str, Any]:
+    def pick_parameters(self, process: Any) -> dict[str, PyTree]:
         """The leaves of `process` that have a Greek, by case key."""
 
     def name_greeks(self, greeks: Greeks) -> Greeks:
@@ -156,8 +158,8 @@ class Market(abc.ABC):
     def parameters(self) -> pd.Series:
         """The value of each parameter that has a Greek, by case key, such as `model.residual.ar[0]`."""
         leaves = select(self.process, self.pick_parameters).pick(self.process)
-        named = {key: entry.mean for key, entry in entries(self.name_greeks(_exact(leaves)))}
-        return pd.Series({key: self.greek_inputs.get(key, number) for key, number in named.items()}, dtype=float)
+        by_key = {key: entry.mean for key, entry in entries(self.name_greeks(_exact(leaves)))}
+        return pd.Series({key: self.greek_inputs.get(key, number) for key, number in by_key.items()}, dtype=float)
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -166,7 +168,7 @@ class Market(abc.ABC):
         estimated = np.diag(self.uncertainty.covariance) > 0
         return pd.DataFrame(self.uncertainty.covariance, keys, keys).loc[estimated, estimated]
 
-    def with_quotes(self, **forwards: Any) -> Self:
+    def with_quotes(self, **forwards: Unchecked) -> Self:
         """The same market moved onto forward quotes, in place of any earlier ones.
 
         Args:
@@ -222,7 +224,9 @@ class Market(abc.ABC):
         save_market(self, Path(path).expanduser())
 
     @staticmethod
-    def of(prices: Any, start: datetime.date | str, days: int | None = None, commodity: str = "power") -> "Market":
+    def of(
+        prices: Process | Observations, start: datetime.date | str, days: int | None = None, commodity: str = "power"
+    ) -> "Market":
         """A market from your own process or paths, which can then be moved onto quotes and hedged.
 
         Args:
@@ -255,10 +259,10 @@ class Market(abc.ABC):
 
 
 @compiled
-def _blank_day(process: Process) -> Any:
+def _blank_day(process: Process) -> Observation:
     """Zeros in the shape of a day's observation. As a program, it spares a later run tracing the process."""
 
-    def first_day() -> Any:
+    def first_day() -> Observation:
         prepared, noise = process.prepare(), jax.numpy.zeros(process.noise_size)
         return prepared.step(prepared.init(noise), noise, jax.tree.map(lambda leaf: leaf[0], prepared.inputs(1)))[1]
 
@@ -274,7 +278,7 @@ def draw_paths(anchoring: Anchoring, count: int) -> dict[str, np.ndarray]:
         )
 
 
-def _exact(numbers: Mapping[str, Any]) -> Greeks:
+def _exact(numbers: Mapping[str, Numbers]) -> Greeks:
     return {key: Estimate(number) for key, number in numbers.items()}
 
 

@@ -13,7 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxval._errors import InputError
+from jaxval._parameters import Numbers
 from jaxval._schema import Section, validate
+from jaxval._types import Inputs, Keywords, Observations, PyTree, State
 from jaxval.engine._checks import check_process
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._value import split_recorded
@@ -35,16 +37,16 @@ class OnCalendar(Derived):
 
     # The name of an observation that is no dict.
     commodity: str = eqx.field(static=True)
-    shifts: dict[str, Any]
+    shifts: dict[str, Numbers]
 
-    def step(self, state: Any, noise: Float[Array, " noise"], inputs: Any) -> tuple[Any, dict[str, Any]]:
+    def step(self, state: State, noise: Float[Array, " noise"], inputs: Inputs) -> tuple[State, dict[str, Numbers]]:
         state, seen = self.process.step(state, noise, inputs)
-        named = dict(seen) if isinstance(seen, Mapping) else {self.commodity: seen}
-        named |= {name: named[name] + shift for name, shift in self.shifts.items()}
-        return state, {name: jnp.append(x, 0) if _is_hourly(name, x) else x for name, x in named.items()}
+        prices = dict(seen) if isinstance(seen, Mapping) else {self.commodity: seen}
+        prices |= {name: prices[name] + shift for name, shift in self.shifts.items()}
+        return state, {name: jnp.append(x, 0) if _is_hourly(name, x) else x for name, x in prices.items()}
 
 
-def _is_hourly(name: str, series: Any) -> bool:
+def _is_hourly(name: str, series: Numbers) -> bool:
     return name.partition(".")[0] in (*COMMODITIES, OUTPUT) and getattr(series, "shape", None) == (24,)
 
 
@@ -64,7 +66,7 @@ class OwnMarket(Market):
         unnamed = dataclasses.replace(self, process=OnCalendar(self.process.process, "", {}))
         return self.process.commodity if "" in unnamed.observed else None
 
-    def pick_parameters(self, process: Any) -> dict[str, Any]:
+    def pick_parameters(self, process: Any) -> dict[str, PyTree]:
         return {"model": process.process}
 
 
@@ -88,7 +90,7 @@ class SuppliedMarket(OwnMarket):
             raise InputError(f"days is {inputs.days}, but the paths supplied have {steps}.")
         return cls(**_fields(inputs, "paths", inputs.model, inputs.days or steps))
 
-    def pick_parameters(self, process: Any) -> dict[str, Any]:
+    def pick_parameters(self, process: Any) -> dict[str, PyTree]:
         return {"paths": process.shifts}
 
     def split(self, fit_paths: int | None, sampling: Sampling) -> tuple[Recorded, "SuppliedMarket", Sampling]:
@@ -98,7 +100,7 @@ class SuppliedMarket(OwnMarket):
         return training, dataclasses.replace(self, process=dataclasses.replace(self.process, process=others)), sampling
 
 
-def _fields(inputs: MarketInputs, source: Literal["process", "paths"], process: Process, days: int) -> dict[str, Any]:
+def _fields(inputs: MarketInputs, source: Literal["process", "paths"], process: Process, days: int) -> Keywords:
     assert inputs.start is not None
     check_process(getattr(process, "process", process), days, taped=True)
     calendar, assumptions = DeliveryDays.of(inputs.start, days), [f"Prices are those of your own {source}."]
@@ -106,7 +108,7 @@ def _fields(inputs: MarketInputs, source: Literal["process", "paths"], process: 
     return shared | {"process": process, "calendar": calendar, "assumptions": assumptions}
 
 
-def own_market(prices: Any, start: datetime.date | str, days: int | None, commodity: str) -> Market:
+def own_market(prices: Process | Observations, start: datetime.date | str, days: int | None, commodity: str) -> Market:
     delivery = validate(DeliverySection, {"start": start, "days": days})
     inputs = functools.partial(MarketInputs, start=delivery.start, days=delivery.days)
     if isinstance(prices, Vecm):
@@ -118,7 +120,7 @@ def own_market(prices: Any, start: datetime.date | str, days: int | None, commod
     return SuppliedMarket.fit(inputs(OnCalendar(recorded, commodity, dict.fromkeys(names, 0.0))))
 
 
-def _with_constants(paths: Mapping[str, Any]) -> dict[str, Any]:
+def _with_constants(paths: Mapping[str, Numbers]) -> dict[str, Numbers]:
     """A number stands for the same price on every day and path."""
     arrays = {name: np.asarray(series) for name, series in paths.items()}
     like = next((array for array in arrays.values() if array.ndim > 1), None)

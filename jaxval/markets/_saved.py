@@ -3,7 +3,6 @@
 import datetime
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ import pandas as pd
 from jaxval._errors import InputError
 from jaxval._plain import plain
 from jaxval._schema import validate
+from jaxval._types import Document
 from jaxval._version import __version__
 from jaxval.calibration.vecm._model_choice import Uncertainty
 from jaxval.data._documents import FORMAT_VERSION, as_json, load_result
@@ -67,7 +67,7 @@ def read_market(path: Path) -> tuple[MarketInputs, Uncertainty]:
     return MarketInputs(document["model"], history, forwards, start, days, rate), Uncertainty(shapes, covariance)
 
 
-def _written(history: pd.DataFrame) -> dict[str, Any]:
+def _written(history: pd.DataFrame) -> Document:
     """The index is regular, so its first stamp and its step are enough."""
     times = history.index
     return {
@@ -78,7 +78,7 @@ def _written(history: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _history(written: dict[str, Any]) -> pd.DataFrame:
+def _history(written: Document) -> pd.DataFrame:
     frame, first = pd.DataFrame(written["series"], dtype=float), pd.Timestamp(written["first"])
     times = pd.date_range(first, periods=len(frame), freq=pd.Timedelta(seconds=written["step_seconds"]))
     return frame.set_index(times.tz_convert(zone_named(written["timezone"])) if "timezone" in written else times)

@@ -1,19 +1,18 @@
 """Any price process, moved so that its expected prices agree with forward quotes."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxval._parameters import Numbers
+from jaxval._types import Inputs, Observation, State
 from jaxval.processes._process import Derived
 
 # The name of an observation that is a bare array.
 POWER = "power"
 
 
-def by_name(observation: Any) -> dict[str, Any]:
+def by_name(observation: Observation) -> dict[str, Numbers]:
     return observation if isinstance(observation, dict) else {POWER: observation}
 
 
@@ -38,7 +37,7 @@ class Adjustment(eqx.Module):
     def sizes(self) -> Float[Array, "day *hour"]:
         return self.spread(jnp.matmul(self.response, jnp.asarray(self.quotes) - self.model_quotes))
 
-    def apply(self, price: Any, size: Any) -> Any:
+    def apply(self, price: Numbers, size: Numbers) -> Numbers:
         return price * (1 + size) if self.proportional else price + size
 
 
@@ -47,17 +46,19 @@ class Anchored(Derived):
 
     adjustments: dict[str, Adjustment]
 
-    def inputs(self, steps: int) -> tuple[Any, dict[str, Array]]:
+    def inputs(self, steps: int) -> tuple[Inputs, dict[str, Array]]:
         return self.process.inputs(steps), {name: moved.sizes()[:steps] for name, moved in self.adjustments.items()}
 
-    def step(self, state: Any, noise: Float[Array, " noise"], inputs: Any) -> tuple[Any, Any]:
-        state, observation = self.process.step(state, noise, inputs[0])
-        return state, self.moved(observation, inputs[1])
+    def step(self, state: State, noise: Float[Array, " noise"], inputs: Inputs) -> tuple[State, Observation]:
+        process_inputs, sizes = inputs
+        state, observation = self.process.step(state, noise, process_inputs)
+        return state, self.moved(observation, sizes)
 
-    def moved(self, observation: Any, sizes: dict[str, Any]) -> Any:
+    def moved(self, observation: Observation, sizes: dict[str, Numbers]) -> Observation:
         prices = by_name(observation)
         prices = prices | {name: moved.apply(prices[name], sizes[name]) for name, moved in self.adjustments.items()}
         return prices if isinstance(observation, dict) else prices[POWER]
 
-    def innovations(self, state: Any, noise: Float[Array, " noise"], inputs: Any) -> Float[Array, " innovation"]:
-        return self.process.innovations(state, noise, inputs[0])
+    def innovations(self, state: State, noise: Float[Array, " noise"], inputs: Inputs) -> Float[Array, " innovation"]:
+        process_inputs, _ = inputs
+        return self.process.innovations(state, noise, process_inputs)

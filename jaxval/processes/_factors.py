@@ -47,9 +47,9 @@ def mean_decay(exponent: ArrayLike) -> Array:
 class Day(NamedTuple):
     # The displaced price where all factors are zero, by commodity.
     median: Vector
-    season: Any
+    season: Numbers
     # Zero for a step that takes no time.
-    moves: Any
+    moves: Numbers
 
 
 class SeasonalFactors(Process):

@@ -1,12 +1,11 @@
 """Geometric Brownian motion, stepped exactly."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxval._fusion import Vector, cholesky, dot, materialise, scalars
 from jaxval._parameters import Numbers, parameter, require, require_covariance
+from jaxval._types import Inputs
 from jaxval.processes._process import Process
 
 
@@ -49,7 +48,9 @@ class GeometricBrownian(Process):
     def init(self, noise: Float[Array, " noise"]) -> Vector:
         return scalars(jnp.ravel(self.spot))
 
-    def step(self, state: Vector, noise: Float[Array, " noise"], inputs: Any) -> tuple[Vector, Float[Array, " *price"]]:
+    def step(
+        self, state: Vector, noise: Float[Array, " noise"], inputs: Inputs
+    ) -> tuple[Vector, Float[Array, " *price"]]:
         shocks = scalars(noise)
         if self.correlation is not None:
             shocks = [dot(row, shocks) for row in cholesky(self.correlation)]

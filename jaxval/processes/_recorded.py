@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxval._errors import InputError
 from jaxval._parameters import Numbers
+from jaxval._types import Inputs, Observation, Observations
 from jaxval.processes._process import NoiseSource, Process
 
 
@@ -21,7 +22,7 @@ class Recorded(Process):
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, observations: Any) -> "Recorded":
+    def of(cls, observations: Observations) -> "Recorded":
         """From an array, or a pytree of arrays, with the axes (step, ..., path)."""
         leaves, layout = jax.tree.flatten(observations)
         try:
@@ -74,9 +75,9 @@ class Recorded(Process):
     def init(self, noise: Float[Array, " noise"]) -> None:
         return None
 
-    def step(self, state: None, noise: Float[Array, " noise"], inputs: Any) -> tuple[None, Any]:
+    def step(self, state: None, noise: Float[Array, " noise"], inputs: Inputs) -> tuple[None, Observation]:
         pieces = jnp.split(noise, np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes])[:-1])
         return None, jax.tree.unflatten(self.layout, [p.reshape(s) for p, s in zip(pieces, self.shapes, strict=True)])
 
-    def innovations(self, state: None, noise: Float[Array, " noise"], inputs: Any) -> Float[Array, " innovation"]:
+    def innovations(self, state: None, noise: Float[Array, " noise"], inputs: Inputs) -> Float[Array, " innovation"]:
         raise InputError("Supplied paths have no known shocks to build control variates from. Switch those off.")

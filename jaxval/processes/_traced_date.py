@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxval._errors import InputError
-from jaxval._parameters import is_known
+from jaxval._parameters import Numbers, is_known
 
 EPOCH = datetime.date(1970, 1, 1)
 
@@ -25,15 +25,15 @@ class TracedDate(datetime.date):
         return cls(day.year, day.month, day.day)
 
     @property
-    def number(self) -> Any:
+    def number(self) -> Numbers:
         """Days since 1970-01-01."""
         return self.__dict__.get("leaf", np.int32(self.toordinal() - EPOCH.toordinal()))
 
-    def tree_flatten(self) -> tuple[tuple[Any], None]:
+    def tree_flatten(self) -> tuple[tuple[Numbers], None]:
         return (self.number,), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, leaves: Any) -> Self:
+    def tree_unflatten(cls, _: None, leaves: tuple[Numbers]) -> Self:
         (leaf,) = leaves
         # JAX and Equinox also put markers and shapes in a leaf's place.
         is_day = isinstance(leaf, np.integer | np.ndarray | jax.Array) and is_known(leaf) and np.shape(leaf) == ()

@@ -1,12 +1,11 @@
 """A process seen two steps at a time."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxval._types import Inputs, Observation, State
 from jaxval.processes._process import Derived
 
 
@@ -18,22 +17,26 @@ class WithPrevious(Derived):
 
     overruns: bool = eqx.field(static=True, default=True)
 
-    def inputs(self, steps: int) -> Any:
+    def inputs(self, steps: int) -> Inputs:
         if not self.overruns:
             return self.process.inputs(steps)
         # Nothing depends on the last row, and its gradient would cost two passes over every path's slopes.
-        known = self.process.inputs(steps - 1)
-        return jax.tree.map(lambda leaf: jnp.concatenate([leaf, jax.lax.stop_gradient(leaf[-1:])]), known)
+        inputs = self.process.inputs(steps - 1)
+        return jax.tree.map(lambda leaf: jnp.concatenate([leaf, jax.lax.stop_gradient(leaf[-1:])]), inputs)
 
-    def init(self, noise: Float[Array, " noise"]) -> tuple[Any, Any]:
+    def init(self, noise: Float[Array, " noise"]) -> tuple[State, Observation]:
         state = self.process.init(noise)
         first = jax.tree.map(lambda leaf: leaf[0], self.process.inputs(1))
         _, shapes = jax.eval_shape(lambda: self.process.step(state, noise, first))
         return state, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
-    def step(self, state: tuple[Any, Any], noise: Float[Array, " noise"], inputs: Any) -> tuple[Any, tuple[Any, Any]]:
-        after, observation = self.process.step(state[0], noise, inputs)
-        return (after, observation), (state[1], observation)
+    def step(
+        self, state: tuple[State, Observation], noise: Float[Array, " noise"], inputs: Inputs
+    ) -> tuple[State, tuple[Observation, Observation]]:
+        before, previous = state
+        after, observation = self.process.step(before, noise, inputs)
+        return (after, observation), (previous, observation)
 
-    def innovations(self, state: Any, noise: Float[Array, " noise"], inputs: Any) -> Float[Array, " innovation"]:
-        return self.process.innovations(state[0], noise, inputs)
+    def innovations(self, state: State, noise: Float[Array, " noise"], inputs: Inputs) -> Float[Array, " innovation"]:
+        process_state, _ = state
+        return self.process.innovations(process_state, noise, inputs)

@@ -12,6 +12,7 @@ import pandas as pd
 from jaxval._charts import Chart, Fan, Line
 from jaxval._errors import InputError, warn
 from jaxval._presentation import Headline, Presentation
+from jaxval._types import CaseTable
 from jaxval.cases._result import Result
 from jaxval.studies._run import perform
 from jaxval.valuation._backtest import BacktestSection, Record, backtest_years
@@ -25,7 +26,7 @@ class BacktestResult(Result):
     backtest: dict[str, Record]
 
 
-def backtest(case: str | Path | Mapping[str, Any], settings: Mapping[str, Any] | None = None) -> Result:
+def backtest(case: str | Path | CaseTable, settings: CaseTable | None = None) -> Result:
     """Value each past year of a case's data from the years before it, beside what that year really paid.
 
     Args:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxval._parameters import Numbers, parameter, require
+from jaxval._types import Unchecked
 from jaxval.assets.contract._park import Park
 
 Kind = Literal["pay-as-produced", "baseload", "cfd", "collar"]
@@ -17,11 +18,11 @@ Kind = Literal["pay-as-produced", "baseload", "cfd", "collar"]
 MOST_RUN_HOURS = 12
 
 
-def _real(number: Any) -> Any:
+def _real(number: Unchecked) -> Numbers:
     return number if number is None or isinstance(number, jax.Array) else np.asarray(number, float)
 
 
-def _by_year(price: Any) -> Any:
+def _by_year(price: Unchecked) -> Numbers:
     if not isinstance(price, Mapping):
         return _real(price)
     prices = {str(year): _real(level) for year, level in price.items()}
@@ -120,7 +121,7 @@ class Contract(eqx.Module):
             require(self.settle_negative_hours, clash)
 
     @property
-    def prices(self) -> dict[str, Any]:
+    def prices(self) -> dict[str, Numbers]:
         """By the first year of each. A single price has no year."""
         return self.price if isinstance(self.price, dict) else {"": self.price}
 
@@ -129,5 +130,5 @@ class Contract(eqx.Module):
         return 1 if self.side == "buyer" else -1
 
     @property
-    def size(self) -> Any:
+    def size(self) -> Numbers:
         return self.volume_mw if self.kind == "baseload" else self.share

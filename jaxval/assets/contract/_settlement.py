@@ -1,6 +1,6 @@
 """A contract settled period by period against the market price."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxval._parameters import Numbers
+from jaxval._types import Inputs, Observation, Terms
 from jaxval.assets._discounting import Discounting
 from jaxval.assets._passive import Passive
 from jaxval.assets.contract._contract import Contract
@@ -74,17 +75,17 @@ class Settlement(Passive):
         before = jax.tree.map(lambda days: jnp.concatenate([0 * days[:1], days[:-1]]), today)
         return today, before if self.lookback else None
 
-    def cash(self, terms: Any, observation: Any, inputs: Any) -> Array:
+    def cash(self, terms: Terms, observation: Observation, inputs: Inputs) -> Array:
         return self._totals(observation, inputs)["cash"]
 
-    def report(self, terms: Any, observation: Any, inputs: Any) -> Figures:
+    def report(self, terms: Terms, observation: Observation, inputs: Inputs) -> Figures:
         return {name: total for name, total in self._totals(observation, inputs).items() if name != "cash"}
 
-    def _totals(self, observation: Any, inputs: Any) -> Figures:
+    def _totals(self, observation: Observation, inputs: Inputs) -> Figures:
         today, revoked = self.by_slot(observation, inputs)
         return {name: slots.sum() - (revoked[name].sum() if name in revoked else 0) for name, slots in today.items()}
 
-    def by_slot(self, observation: Any, inputs: tuple[Day, Day | None]) -> tuple[Figures, Figures]:
+    def by_slot(self, observation: Observation, inputs: tuple[Day, Day | None]) -> tuple[Figures, Figures]:
         """What each of today's slots adds to the totals, and what a run that today completes takes from yesterday's."""
         today, yesterday = inputs
         if yesterday is None:
@@ -103,7 +104,7 @@ class Settlement(Passive):
         figures = self._sales(now, today) | self._settled(now, today, 1 - void[2 * back :])
         return figures, self._settled(before, yesterday, revoked)
 
-    def _output(self, prices: Prices, day: Day) -> tuple[Array, Any]:
+    def _output(self, prices: Prices, day: Day) -> tuple[Array, Numbers]:
         """The MWh that the park could make, and the share of them that it does."""
         runs = self._at_least(prices["power"], self.park.curtail_below) if self.park.curtail else 1.0
         return prices.get("output", 0.0) * day.hours * day.health, runs
@@ -116,7 +117,7 @@ class Settlement(Passive):
         figures = {"output": output, "sales": output * market, "income": income, "price_hours": market * day.hours}
         return figures | {"discounted_income": day.discount * income, "curtailed": possible - output}
 
-    def _settled(self, prices: Prices, day: Day, settles: Any) -> Figures:
+    def _settled(self, prices: Prices, day: Day, settles: Numbers) -> Figures:
         terms, market = self.contract, prices["power"]
         if terms.kind == "baseload":
             volume = terms.size * settles * day.hours * (1.0 if day.shape is None else day.shape)
@@ -138,7 +139,7 @@ class Settlement(Passive):
     def _negative(self, prices: Prices, day: Day) -> Array:
         return (1 - self._at_least(prices["power"], 0.0)) * (day.hours > 0)
 
-    def _at_least(self, market: Array, limit: Any) -> Array:
+    def _at_least(self, market: Array, limit: Numbers) -> Array:
         exact = (market >= limit).astype(market.dtype)
         if self.blur is None:
             return exact

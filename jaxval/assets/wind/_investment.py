@@ -1,6 +1,6 @@
 """The option to build a project once, in any of several years, as a table of moves with one step a year."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxval._fusion import Vector
 from jaxval._parameters import Numbers
+from jaxval._types import Terms
 from jaxval.engine._asset import Asset, MoveTable
 
 WAITING, FIRST_YEAR = 0, 1
@@ -52,11 +53,11 @@ class Investment(Asset):
         }
         return MoveTable.of(source, target, {name: column.astype(np.float32) for name, column in terms.items()})
 
-    def cash(self, terms: Any, observation: Earnings, inputs: Array) -> Float[Array, ""]:
+    def cash(self, terms: Terms, observation: Earnings, inputs: Array) -> Float[Array, ""]:
         earned = terms["runs"] * observation.revenue + terms["supported"] * observation.support
         return jnp.exp(-self.rate * inputs) * (earned - terms["builds"] * self.cost)
 
-    def allowed(self, terms: Any, observation: Earnings, inputs: Array) -> Array:
+    def allowed(self, terms: Terms, observation: Earnings, inputs: Array) -> Array:
         return (terms["builds"] == 0) | (inputs < self.decision_years)
 
     def features(self, observation: Earnings, inputs: Array) -> Vector:

@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from jaxval._errors import InputError
 from jaxval._precision import to_numpy, working_in
+from jaxval._types import Observations, PyTree
 from jaxval.engine._expectation import mean_observations
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._stream import KEPT_PATHS
@@ -25,7 +26,7 @@ from jaxval.processes._anchored import Anchored, by_name
 from jaxval.processes._process import Process
 
 # Picks leaves of the process as it was before it was moved, and names them by case key.
-Parameters = Callable[[Any], Mapping[str, Any]]
+Parameters = Callable[[Any], Mapping[str, PyTree]]
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Anchoring:
         return self.sampling if self.curves else replace(self.sampling, paths=min(self.sampling.paths, KEPT_PATHS))
 
     @cached_property
-    def expected(self) -> Any:
+    def expected(self) -> Observations:
         """The mean of `process`'s observations over the valuation's paths, with a leading axis of days."""
         if not isinstance(self.process, Anchored) or not self.curves:
             return mean_observations(self.process, self.steps, self.averaged)
@@ -57,7 +58,7 @@ class Anchoring:
             sizes = {name: curve.adjustment.sizes() for name, curve in self.curves.items()}
             return to_numpy(self.process.moved(self.unmoved, sizes))
 
-    def greeks(self, process: Any, parameters: Parameters | None = None) -> dict[str, Any]:
+    def greeks(self, process: Any, parameters: Parameters | None = None) -> dict[str, PyTree]:
         """For the engine's `greeks`: the quotes, which `hedge` needs, and any `parameters` of the price model."""
         quotes = {f"forwards.{name}": process.adjustments[name].quotes for name in self.curves}
         return quotes | dict(parameters(self.original(process)) if parameters else {})

@@ -85,8 +85,8 @@ def fit_curve(
     rows, model_quotes = telling.T @ flat, flat @ sums.ravel()
 
     def response(per_unit: np.ndarray) -> np.ndarray:
-        found = rows.T @ np.linalg.solve((rows * per_unit.ravel()) @ rows.T, telling.T)
-        return np.where(np.abs(found) > _NEGLIGIBLE, found, 0).reshape(*counts.shape, -1)
+        slopes = rows.T @ np.linalg.solve((rows * per_unit.ravel()) @ rows.T, telling.T)
+        return np.where(np.abs(slopes) > _NEGLIGIBLE, slopes, 0).reshape(*counts.shape, -1)
 
     scale = kind == "proportional" or (kind is None and hours is None)
     # Asked for, scaling needs only that whole quoted stretches have positive means; single blocks may be negative.
@@ -146,8 +146,8 @@ def _independent(quotes: list[Quote], member: np.ndarray, totals: np.ndarray) ->
     used, basis = np.zeros(len(quotes), bool), np.zeros(member.shape)
     prices = np.array([quote.price for quote in quotes])
     for place in np.argsort(totals, kind="stable"):
-        known = basis[: used.sum()]
-        rest = member[place] - (known @ member[place]) @ known
+        spanned = basis[: used.sum()]
+        rest = member[place] - (spanned @ member[place]) @ spanned
         if (length := np.linalg.norm(rest)) > 1e-6:
             basis[used.sum()], used[place] = rest / length, True
             continue

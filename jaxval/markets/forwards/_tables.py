@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from jaxval._errors import InputError, warn
 from jaxval._schema import Section, validate
+from jaxval._types import CaseTable, Unchecked
 from jaxval.data._conversion import conversion, note_currency
 from jaxval.data._session import speaking_of
 from jaxval.markets.forwards._periods import period_named
@@ -21,11 +22,11 @@ _MAX_QUOTES = 2000
 _OF_SOURCE = tuple(QuoteSource.model_fields)
 
 
-def _of_source(table: Mapping[str, Any]) -> dict[str, Any]:
+def _of_source(table: CaseTable) -> dict[str, Unchecked]:
     return {key: table[key] for key in _OF_SOURCE if key in table}
 
 
-def _check_quotes(table: Any, info: ValidationInfo) -> Any:
+def _check_quotes(table: Unchecked, info: ValidationInfo) -> Unchecked:
     if not isinstance(table, Mapping | pd.Series):
         raise ValueError('must be a table such as { 2025 = 80.0, 2025-Q1 = 95.0 } or { file = "quotes.csv" }.')
     quotes = {str(name): price for name, price in table.items()}
@@ -41,7 +42,7 @@ def _check_quotes(table: Any, info: ValidationInfo) -> Any:
     return quotes
 
 
-def _written_out(name: str, table: Mapping[str, Any]) -> dict[str, float]:
+def _written_out(name: str, table: CaseTable) -> dict[str, float]:
     source = QuoteSource(**_of_source(table))
     in_file, file_factor = read_quotes(source.file, source, name) if source.file else ({}, 1.0)
     if not (own := {period: price for period, price in table.items() if period not in _OF_SOURCE}):
@@ -89,7 +90,7 @@ class ForwardsSection(Section):
         return self
 
     @property
-    def tables(self) -> dict[str, dict[str, Any]]:
+    def tables(self) -> dict[str, dict[str, Unchecked]]:
         return {name: table for name, table in self if isinstance(table, dict) and table}
 
     def loaded(self) -> Self:

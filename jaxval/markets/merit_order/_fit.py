@@ -10,7 +10,9 @@ import pandas as pd
 from jaxval._errors import FitError, InputError, warn
 from jaxval._estimate import Estimate
 from jaxval._memory import once
+from jaxval._parameters import Numbers
 from jaxval._progress import report_progress
+from jaxval._types import PyTree
 from jaxval.calibration._likelihood import unflatten
 from jaxval.calibration.merit_order._curve import curve_basis, curve_covariance, fit_curve
 from jaxval.calibration.merit_order._sarima import GARCH, POLYNOMIALS, Candidate, choose_sarima_garch, filter_series
@@ -41,7 +43,7 @@ class MeritOrderDiagnostics:
     arch_after_garch: ResidualTest
     log_likelihood: float | None = None
     aic: float | None = None
-    stderr: dict[str, Any] | None = None
+    stderr: dict[str, PyTree] | None = None
     candidates: list[Candidate] | None = None
 
 
@@ -64,7 +66,7 @@ class MeritOrderFit:
         return delta_method(greeks, price_parameters(self.process), self.covariance)
 
 
-def price_parameters(process: MeritOrder) -> dict[str, Any]:
+def price_parameters(process: MeritOrder) -> dict[str, PyTree]:
     """The estimated leaves by case key, for `expectation(greeks=...)`. `model.curves` has the axes (month, term)."""
     residual = {f"model.residual.{name}": getattr(process.residual, name) for name in _FITTED}
     return {"model.curves": process.coefficients} | residual
@@ -99,7 +101,7 @@ def fit_history(history: pd.DataFrame, model: MeritOrderSection) -> MeritOrderFi
     knots = max(len(curve.knots_mw) for curve in curves)
     days = DeliveryDays(history.index)
     leaves = (*_FITTED, "initial_variance", "variance_cap")
-    dynamics: dict[str, Any] = {name: np.array(getattr(residual, name)) for name in leaves}
+    dynamics: dict[str, Numbers] = {name: np.array(getattr(residual, name)) for name in leaves}
     process = MeritOrder(
         knots=np.stack([_lengthened(curve.knots_mw, knots) for curve in curves]),
         coefficients=np.stack([_lengthened(curve.coefficients, knots + 2) for curve in curves]),
@@ -170,7 +172,7 @@ def _fit_residual(
         orders, fit, candidates = once(choose_sarima_garch, series, table.orders, parameters)
         fit.require_converged("the price residual", "Give more data, or lower orders in model.residual.")
 
-        def trimmed(padded: Mapping[str, Any]) -> dict[str, Any]:
+        def trimmed(padded: Mapping[str, Numbers]) -> dict[str, Numbers]:
             sizes = orders._asdict()
             return {name: padded[name][slice(sizes[name]) if name in sizes else ...].tolist() for name in _FITTED}
 

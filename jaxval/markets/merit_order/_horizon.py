@@ -34,9 +34,9 @@ class Horizon:
         hours = pd.date_range(first, periods=24 * (len(dates) + 4), freq="h")
         days = DeliveryDays(hours[hours.tz_localize(None).normalize().isin(dates)])
         day = np.array([_like_day(date, history.dates) for date in days.dates])
-        wanted, known = days.padded(days.hours.hour), history.padded(history.hours.hour, fill=99)[day]
-        nearest = np.abs(wanted[:, :, None] - known[:, None]).argmin(axis=-1)
-        slot = np.where(wanted == known, np.arange(wanted.shape[1]), nearest)
+        wanted, observed = days.padded(days.hours.hour), history.padded(history.hours.hour, fill=99)[day]
+        nearest = np.abs(wanted[:, :, None] - observed[:, None]).argmin(axis=-1)
+        slot = np.where(wanted == observed, np.arange(wanted.shape[1]), nearest)
         return cls(days, day, slot, not days.dates.isin(history.dates).all())
 
     def profile(self, padded: np.ndarray, fill: float = 0) -> np.ndarray:
@@ -56,14 +56,14 @@ class Horizon:
         return dataclasses.replace(process, margins=margins, month=np.asarray(process.month)[self.day])
 
 
-def _like_day(date: pd.Timestamp, known: pd.DatetimeIndex) -> int:
+def _like_day(date: pd.Timestamp, dates: pd.DatetimeIndex) -> int:
     """The day itself; or the same weekday at the nearest time of year, in the nearest year that has one."""
-    apart = (known.to_numpy() - date.to_datetime64()) // np.timedelta64(1, "D")
+    apart = (dates.to_numpy() - date.to_datetime64()) // np.timedelta64(1, "D")
     season = np.abs((apart + _YEAR / 2) % _YEAR - _YEAR / 2)
     cost = np.where(apart % 7 == 0, np.maximum(season, 4) + np.abs(apart) * 1e-6, np.inf)
     if cost.min() > _FARTHEST_DAYS:
         raise InputError(
-            f"valuation.start: the data, {known[0]:%Y-%m-%d} to {known[-1]:%Y-%m-%d}, has no day at the time of year "
+            f"valuation.start: the data, {dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}, has no day at the time of year "
             f"of {date:%Y-%m-%d}. Give a whole year of data, or change valuation.start and valuation.days."
         )
     return int(cost.argmin())

@@ -1,7 +1,7 @@
 """The merit-order model as a market: hourly power, the output of any sites, and any fuels as known prices."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,8 +13,10 @@ from pydantic import Field
 from jaxval._errors import InputError, warn
 from jaxval._estimate import total
 from jaxval._memory import once
+from jaxval._parameters import Numbers
 from jaxval._progress import report_progress
 from jaxval._schema import Section
+from jaxval._types import Inputs, PyTree, State
 from jaxval.calibration.vecm._model_choice import Uncertainty
 from jaxval.data._load import Step
 from jaxval.distributions._copula_families import Family
@@ -60,23 +62,23 @@ class JointSection(SiteModelSection, MeritOrderSection):
 
 
 class ByName(Derived):
-    """Observes "power", each of `sites`, and the `known` series. `shifts`, zero, move a known price for its Greek."""
+    """Observes "power", each of `sites`, and the `daily` series. `shifts`, zero, move a known price for its Greek."""
 
     sites: tuple[str, ...] = eqx.field(static=True)
-    known: dict[str, Float[Array, " day"]]
-    shifts: dict[str, Any]
+    daily: dict[str, Float[Array, " day"]]
+    shifts: dict[str, Numbers]
 
-    def inputs(self, steps: int) -> tuple[Any, dict[str, Array]]:
-        return self.process.inputs(steps), {name: jnp.asarray(series)[:steps] for name, series in self.known.items()}
+    def inputs(self, steps: int) -> tuple[Inputs, dict[str, Array]]:
+        return self.process.inputs(steps), {name: jnp.asarray(series)[:steps] for name, series in self.daily.items()}
 
-    def step(self, state: Any, noise: Float[Array, " noise"], inputs: Any) -> tuple[Any, dict[str, Array]]:
-        (own, known), sites = inputs, self.sites
+    def step(self, state: State, noise: Float[Array, " noise"], inputs: Inputs) -> tuple[State, dict[str, Array]]:
+        (own, daily), sites = inputs, self.sites
         state, seen = self.process.step(state, noise, own)
         power, outputs = seen if sites else (seen, ())
-        known = {name: series + self.shifts.get(name, 0.0) for name, series in known.items()}
-        return state, {"power": power} | dict(zip(sites, outputs, strict=True)) | known
+        daily = {name: series + self.shifts.get(name, 0.0) for name, series in daily.items()}
+        return state, {"power": power} | dict(zip(sites, outputs, strict=True)) | daily
 
-    def innovations(self, state: Any, noise: Float[Array, " noise"], inputs: Any) -> Float[Array, " innovation"]:
+    def innovations(self, state: State, noise: Float[Array, " noise"], inputs: Inputs) -> Float[Array, " innovation"]:
         # Storage and dispatch gain from the size of a shock, whatever its sign.
         return jnp.append(noise, jnp.mean(noise[:24] ** 2) - 1)
 
@@ -111,7 +113,7 @@ class MeritOrderMarket(Market):
             errors = np.array([site.errors(months) for site in sites.values()])
             uncertainty += Uncertainty({_COPULAS: errors.shape}, np.diag(errors.ravel() ** 2))
         fuels = [name for name in ("gas", "carbon") if name in history]
-        known = _daily_means(history[[*fuels, *constant]], horizon)
+        daily = _daily_means(history[[*fuels, *constant]], horizon)
         warn(
             "The merit-order model has no lasting risk in the price level, and repeats the weather, the fleet and the "
             "price shapes of its data. Its bands leave those out, so real years usually fall outside them; "
@@ -119,20 +121,20 @@ class MeritOrderMarket(Market):
         )
         return cls(
             model=_with_sites(prices.model, sites),
-            process=ByName(process, tuple(sites), known, dict.fromkeys(fuels, 0.0)),
+            process=ByName(process, tuple(sites), daily, dict.fromkeys(fuels, 0.0)),
             diagnostics=prices.diagnostics,
             calendar=horizon.days,
             inputs=inputs,
             uncertainty=uncertainty,
             assumptions=_assumptions(horizon, inputs.forwards is not None, bool(fuels), bool(sites)),
-            greek_inputs={f"data.{name}": known[name].mean() for name in fuels},
+            greek_inputs={f"data.{name}": daily[name].mean() for name in fuels},
             parameter_per_tau=np.array([s.parameter_per_tau(months, model.dependence_shift) for s in sites.values()]),
         )
 
-    def pick_parameters(self, process: Any) -> dict[str, Any]:
+    def pick_parameters(self, process: ByName) -> dict[str, PyTree]:
         prices = process.process.price if process.sites else process.process
-        named = {"model.penetration": prices.penetration} | price_parameters(prices) | {"data": process.shifts}
-        return named | ({_COPULAS: process.process.sites.parameter} if process.sites else {})
+        parameters = {"model.penetration": prices.penetration} | price_parameters(prices) | {"data": process.shifts}
+        return parameters | ({_COPULAS: process.process.sites.parameter} if process.sites else {})
 
     def name_greeks(self, greeks: Greeks) -> Greeks:
         return greeks | ({DEPENDENCE: total(greeks[_COPULAS] * self.parameter_per_tau)} if _COPULAS in greeks else {})
@@ -159,8 +161,8 @@ def _with_sites(model: JointSection, sites: dict[str, SiteFit]) -> JointSection:
     return model.model_copy(update=own | {"sites": model.sites | named})
 
 
-def _daily_means(known: pd.DataFrame, horizon: Horizon) -> dict[str, np.ndarray]:
-    days = known.groupby(known.index.date)
+def _daily_means(history: pd.DataFrame, horizon: Horizon) -> dict[str, np.ndarray]:
+    days = history.groupby(history.index.date)
     if (days.nunique() > 1).any(axis=None):
         warn("The merit-order model takes one gas and one carbon price a day, so each day's mean was used.")
     return {name: series.to_numpy()[horizon.day] for name, series in days.mean().items()}

@@ -154,9 +154,9 @@ def site_output(
         order = np.lexsort((output, groups))
         ordered.append(np.nan_to_num(output[order]))
         first = np.searchsorted(groups[order], groups).astype(np.int32)
-        # NaN sorts last, so a margin is the first `known` values of its group.
-        known = pd.Series(output).groupby(groups).transform("count").to_numpy(np.int32)
-        margins.append((days.padded(first), days.padded(known), days.padded((rank - 0.5) / size, 0.5)))
+        # NaN sorts last, so a margin is the first `count` values of its group.
+        count = pd.Series(output).groupby(groups).transform("count").to_numpy(np.int32)
+        margins.append((days.padded(first), days.padded(count), days.padded((rank - 0.5) / size, 0.5)))
     return SiteOutput(
         sorted_output=np.stack(ordered),
         margins=Margins(*(np.stack(leaf, axis=1) for leaf in zip(*margins, strict=True))),

@@ -2,24 +2,25 @@
 
 import re
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from jaxval._schema import Positive, Section
+from jaxval._types import Unchecked
 
 _MAX_LAGS = 6
 _MAX_KNOTS = 50
 
 
-def _pair(order: Any) -> Any:
+def _pair(order: Unchecked) -> Unchecked:
     if isinstance(order, list | tuple) and len(order) != 2:
         raise ValueError(f"must be [autoregressive lags, moving-average lags], such as [2, 2], but is {list(order)}.")
     return order
 
 
-def keys_as_text(table: Any) -> Any:
+def keys_as_text(table: Unchecked) -> Unchecked:
     """From Python, a month may be written as a number."""
     return {str(key): entry for key, entry in table.items()} if isinstance(table, dict) else table
 

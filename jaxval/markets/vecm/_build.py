@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxval._errors import InputError
+from jaxval._parameters import Numbers
 from jaxval.calibration.vecm._kinds import (
     SHOCKS,
     VOLATILITIES,
@@ -87,7 +88,7 @@ def build_process(section: VecmSection, start: datetime.date) -> Vecm:
         )
 
 
-def _rows(table: Any, shape: tuple[int, ...]) -> Any:
+def _rows(table: Any, shape: tuple[int, ...]) -> Numbers:
     given = by_price(table)
     return np.stack([np.reshape(given.get(price, np.zeros(shape)), shape) for price in PRICES])
 

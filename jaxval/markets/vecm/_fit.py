@@ -3,7 +3,6 @@
 import dataclasses
 import datetime
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ import pandas as pd
 from jaxval._charts import Chart
 from jaxval._errors import InputError, collect_warnings, warn
 from jaxval._memory import once
+from jaxval._types import PyTree
 from jaxval.calibration.vecm._backtest import Backtest, backtest_vecm
 from jaxval.calibration.vecm._fit import VecmDiagnostics, VecmFit, fit_vecm
 from jaxval.calibration.vecm._history import LEAST_DAYS, adjusted_logs, last_changes, require_days
@@ -89,7 +89,9 @@ def resolve_market(section: VecmSection, history: pd.DataFrame | None, start: da
 
 def _fit(section: VecmSection, history: pd.DataFrame) -> VecmFit:
     (volatility, volatility_given), (shocks, shocks_given) = section.volatility.chosen(), section.shocks.chosen()
-    given: dict[str, Any] = section.model_dump(include={"alpha", "beta", "equilibrium", "short_run"}, exclude_none=True)
+    given: dict[str, PyTree] = section.model_dump(
+        include={"alpha", "beta", "equilibrium", "short_run"}, exclude_none=True
+    )
     # Coefficients that are all given describe prices with just the calendar terms given beside them.
     lacking = {"model.alpha", "model.beta", "model.equilibrium", "model.short_run"} & set(missing_keys(section, True))
     settled = bool(given) and not lacking

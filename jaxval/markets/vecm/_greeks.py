@@ -1,10 +1,10 @@
 """The price model's parameters under their case keys."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxval._estimate import Estimate
+from jaxval._parameters import Numbers
+from jaxval._types import PyTree
 from jaxval.calibration.vecm._kinds import SYMMETRIC, leaves_of
 from jaxval.calibration.vecm._model_choice import Uncertainty
 from jaxval.markets.vecm._parts import PRICES
@@ -16,25 +16,25 @@ _OPTIONAL = ("seasonal", "weekday_effects", "displacement", "price_cap", "residu
 BY_PRICE = ("spot", "seasonal", "weekday_effects", "displacement")
 
 
-def market_parameters(process: Vecm) -> dict[str, Any]:
+def market_parameters(process: Vecm) -> dict[str, PyTree]:
     """Every differentiable leaf, by its case key."""
-    named = {name: getattr(process, name) for name in _OWN + _OPTIONAL}
+    parameters = {name: getattr(process, name) for name in _OWN + _OPTIONAL}
     for table in ("volatility", "shocks"):
-        named |= {f"{table}.{name}": leaf for name, leaf in leaves_of(getattr(process, table)).items()}
-    return {f"model.{name}": leaf for name, leaf in named.items() if leaf is not None}
+        parameters |= {f"{table}.{name}": leaf for name, leaf in leaves_of(getattr(process, table)).items()}
+    return {f"model.{name}": leaf for name, leaf in parameters.items() if leaf is not None}
 
 
 def name_greeks(greeks: dict[str, Estimate]) -> dict[str, Estimate]:
     """The slopes of `market_parameters` in the shapes of the case's keys. Other Greeks pass through."""
-    named = {}
+    by_key = {}
     for key, greek in greeks.items():
         name = key.rpartition(".")[2] if key.startswith("model.") else ""
         if name in BY_PRICE:
             places = split_by_price(name, np.arange(np.size(greek.mean)).reshape(np.shape(greek.mean)))
-            named |= {f"{key}.{p}": greek[np.unravel_index(places[p], np.shape(greek.mean))] for p in PRICES}
+            by_key |= {f"{key}.{p}": greek[np.unravel_index(places[p], np.shape(greek.mean))] for p in PRICES}
         elif np.size(greek.mean):
-            named[key] = greek
-    return named
+            by_key[key] = greek
+    return by_key
 
 
 def name_uncertainty(uncertainty: Uncertainty) -> Uncertainty:
@@ -48,16 +48,16 @@ def name_uncertainty(uncertainty: Uncertainty) -> Uncertainty:
     return Uncertainty(shapes, uncertainty.covariance).fitted_only()
 
 
-def counted_once(named: Uncertainty) -> Uncertainty:
+def counted_once(uncertainty: Uncertainty) -> Uncertainty:
     """A symmetric matrix's upper triangle gets zeros, as its Greeks repeat those of the lower."""
-    counted = np.ones(len(named.covariance))
-    for key, places in named.places().items():
+    counted = np.ones(len(uncertainty.covariance))
+    for key, places in uncertainty.places().items():
         if key.rpartition(".")[2] in SYMMETRIC:
             counted[places[np.triu_indices(len(places), 1)]] = 0
-    return Uncertainty(named.shapes, named.covariance * np.outer(counted, counted))
+    return Uncertainty(uncertainty.shapes, uncertainty.covariance * np.outer(counted, counted))
 
 
-def split_by_price(name: str, values: Any) -> dict[str, np.ndarray]:
+def split_by_price(name: str, values: Numbers) -> dict[str, np.ndarray]:
     rows = np.reshape(values, (len(PRICES), -1, 2)) if name == "seasonal" else values
     return dict(zip(PRICES, rows, strict=True))
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxval._errors import warn
 from jaxval._estimate import Estimate, total
+from jaxval._types import PyTree, State
 from jaxval.calibration.vecm._kinds import leaves_of
 from jaxval.data._load import Step
 from jaxval.markets._data import MarketData, Sites, load_prices
@@ -39,7 +40,7 @@ def _vecm_in(process: Any) -> Vecm:
     return process
 
 
-def days_at_caps(process: Any, states: Any) -> dict[str, jax.Array]:
+def days_at_caps(process: Any, states: State) -> dict[str, jax.Array]:
     vecm = _vecm_in(process)
     before, after = (jax.tree.map(lambda leaf, part=part: leaf[part], states) for part in (np.s_[:-1], np.s_[1:]))
     inputs = jax.tree.map(lambda leaf: leaf[:, None], vecm.inputs(len(after.level[0])))
@@ -65,7 +66,7 @@ class VecmMarket(Market):
         fitted = resolve_market(inputs.model, history, start, inputs.rate)
         return cls(calendar=DeliveryDays.of(start, inputs.days or 365), inputs=inputs, **vars(fitted))
 
-    def pick_parameters(self, process: Any) -> dict[str, Any]:
+    def pick_parameters(self, process: Vecm) -> dict[str, PyTree]:
         return market_parameters(process)
 
     def name_greeks(self, greeks: Greeks) -> Greeks:

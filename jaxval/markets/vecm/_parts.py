@@ -8,6 +8,7 @@ from pydantic import AfterValidator, Field, model_validator
 from jaxval._errors import warn
 from jaxval._parameters import require_covariance
 from jaxval._schema import NonNegative, Positive, Section
+from jaxval._types import Keywords
 from jaxval.calibration.vecm._kinds import SHOCKS, VOLATILITIES, ShockKind, VolatilityKind, parameter_names
 from jaxval.distributions._t_shocks import MOST_DEGREES_OF_FREEDOM
 
@@ -85,11 +86,11 @@ class VolatilitySection(Section):
                 raise ValueError(f"{name} must be one number for 'scalar-bekk', and three for 'diagonal-bekk'.")
         return self
 
-    def chosen(self) -> tuple[Any, dict[str, Any]]:
+    def chosen(self) -> tuple[Any, Keywords]:
         """The kind, if the table settles it, and the parameters given."""
         kind = self._kind()
-        known = ["variance_cap", *(_volatility_keys(kind) if kind else [])]
-        return kind, _given(self, "volatility", kind, known)
+        accepted = ["variance_cap", *(_volatility_keys(kind) if kind else [])]
+        return kind, _given(self, "volatility", kind, accepted)
 
     def _kind(self) -> str | None:
         if self.kind is None and list in (type(self.a), type(self.b)):
@@ -124,7 +125,7 @@ class ShocksSection(Section):
             raise ValueError("degrees_of_freedom must be above 4 for the skewed t to have a variance.")
         return self
 
-    def chosen(self) -> tuple[Any, dict[str, Any]]:
+    def chosen(self) -> tuple[Any, Keywords]:
         """The kind, if the table settles it, and the parameters given, without the shift."""
         kind = self._kind()
         given = _given(self, "shocks", kind, ["shift", *(parameter_names(SHOCKS[kind]) if kind else [])])
@@ -147,8 +148,8 @@ def _implied(keys: set[str], kinds: dict[str, list[str]]) -> str | None:
     return matching[0] if keys else None
 
 
-def _given(section: Section, table: str, kind: str | None, known: list[str]) -> dict[str, Any]:
+def _given(section: Section, table: str, kind: str | None, accepted: list[str]) -> Keywords:
     given = section.model_dump(exclude_none=True, exclude={"kind"})
-    if unused := [name for name in given if name not in known]:
+    if unused := [name for name in given if name not in accepted]:
         warn(f"model.{table}: {kind!r} has no use for {', '.join(unused)}, which had no effect.")
-    return {name: value for name, value in given.items() if name in known}
+    return {name: value for name, value in given.items() if name in accepted}

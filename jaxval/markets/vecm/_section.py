@@ -125,8 +125,8 @@ class VecmSection(Section):
     def _check_sizes(self) -> Self:
         for what, counts in (("relations", self._ranks()), ("lags", self._lags())):
             if len(set(counts.values())) > 1:
-                found = ", ".join(f"{name} has {count}" for name, count in counts.items())
-                raise ValueError(f"the number of {what} must agree, but {found}. Correct or remove one of them.")
+                sizes = ", ".join(f"{name} has {count}" for name, count in counts.items())
+                raise ValueError(f"the number of {what} must agree, but {sizes}. Correct or remove one of them.")
         periods = self.seasonality or []
         if len(set(periods)) < len(periods):
             raise ValueError("seasonality names a period twice. Remove one.")

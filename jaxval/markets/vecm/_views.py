@@ -108,8 +108,8 @@ def _tests(evidence: VecmDiagnostics) -> pd.DataFrame:
 
 def backtest_views(backtest: Backtest) -> Views:
     rows = [
-        (kind, price, found.rate[price], found.below[price], found.above[price], found.p_value[price])
-        for kind, found in backtest.shocks.items()
+        (kind, price, breaches.rate[price], breaches.below[price], breaches.above[price], breaches.p_value[price])
+        for kind, breaches in backtest.shocks.items()
         for price in PRICES
     ]
     charts, days = {}, backtest.bands.index

@@ -1,7 +1,7 @@
 """Hourly power prices from residual demand: Eq. 5 of Elberg and Hagspiel (2015)."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +75,7 @@ class MeritOrder(Process):
         return jnp.clip(price, self.price_floor, self.price_cap)
 
 
-def spline_basis(knots: Any, x: Any) -> Float[Array, "*point knot+2"]:
+def spline_basis(knots: Numbers, x: Numbers) -> Float[Array, "*point knot+2"]:
     """Cubic B-splines on `knots` (the last axis), by the Cox-de Boor recursion. They are level beyond the ends.
 
     The basis is positive and sums to one, so a spline never leaves the range of its coefficients.

@@ -7,13 +7,14 @@ This is Eqs. 8 to 11 of Elberg and Hagspiel (2015), with the signs of Eq. 8 put 
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxval._parameters import Numbers
+from jaxval._types import State
 from jaxval.distributions._student_t import TabulatedT, student_t
 from jaxval.processes._process import Process
 
@@ -73,8 +74,8 @@ class SarimaGarch(Process):
         assert law is not None
         shocks = law.from_score(noise) * jnp.sqrt(1 - 2 / self.degrees_of_freedom)
 
-        def hour(carry: Any, known: tuple[Array, Array]) -> tuple[Any, Array]:
-            (variance, memory), (shock, real) = carry, known
+        def hour(carry: State, scanned: tuple[Array, Array]) -> tuple[State, Array]:
+            (variance, memory), (shock, real) = carry, scanned
             memory, level = _filter(self.ar, self.ma, memory, jnp.sqrt(variance) * shock)
             variance = jnp.minimum(self.omega + (self.alpha * shock**2 + self.beta) * variance, self.variance_cap)
             return jax.tree.map(lambda new, old: jnp.where(real, new, old), (variance, memory), carry), level
@@ -92,11 +93,11 @@ class SarimaGarch(Process):
         return SarimaState(variance, hourly, seasonal), jnp.where(inputs, jnp.concatenate([day, extra]), 0)
 
 
-def _memory(ar: Any, ma: Any) -> int:
+def _memory(ar: Numbers, ma: Numbers) -> int:
     return max(len(ar), len(ma), 1)
 
 
-def _filter(ar: Any, ma: Any, memory: tuple[Array, ...], shock: Array) -> tuple[tuple[Array, ...], Array]:
+def _filter(ar: Numbers, ma: Numbers, memory: tuple[Array, ...], shock: Array) -> tuple[tuple[Array, ...], Array]:
     """One step of an ARMA filter in transposed direct form, which shifts no buffer of lags."""
     level = shock + memory[0]
     later = [*memory[1:], jnp.zeros_like(level)]

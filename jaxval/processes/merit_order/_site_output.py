@@ -1,7 +1,8 @@
 """The hourly output of sites, drawn given the fleet's: Eq. 6 of Elberg and Hagspiel (2015)."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxval._parameters import Numbers
+from jaxval._types import Inputs, PyTree, State
 from jaxval.distributions._copula_families import FAMILIES, Family
 from jaxval.distributions._elliptical_copulas import StudentCopula
 from jaxval.distributions._student_t import TabulatedT, student_t
@@ -67,14 +69,14 @@ class SiteOutput(Process):
         )
         table = jnp.asarray(self.sorted_output)
 
-        def drawer(name: Family) -> Any:
-            def draw(parameter: Array, laws: Any, score: Array, fleet_rank: Array) -> Array:
+        def drawer(name: Family) -> Callable:
+            def draw(parameter: Array, laws: PyTree, score: Array, fleet_rank: Array) -> Array:
                 chosen = StudentCopula(parameter, *laws) if name == "student-t" else FAMILIES[name](parameter)
                 return chosen.draw(score, fleet_rank)
 
             return draw
 
-        def one_site(site: tuple[Any, ...]) -> Array:
+        def one_site(site: tuple[PyTree, ...]) -> Array:
             row, (family, parameter, laws), (first, size, fleet_rank), score = site
             # The family is the same on every path, so this stays a true branch under `vmap`.
             rank = jax.lax.switch(family, list(map(drawer, self.families)), parameter, laws, score, fleet_rank)
@@ -112,12 +114,14 @@ class PriceAndOutput(Process):
     def prepare(self) -> "PriceAndOutput":
         return PriceAndOutput(self.price.prepare(), self.sites.prepare())
 
-    def inputs(self, steps: int) -> tuple[Any, Any]:
+    def inputs(self, steps: int) -> tuple[Inputs, Inputs]:
         return self.price.inputs(steps), self.sites.inputs(steps)
 
-    def init(self, noise: Array) -> Any:
+    def init(self, noise: Array) -> State:
         return self.price.init(noise[: self.price.noise_size])
 
-    def step(self, state: Any, noise: Array, inputs: tuple[Any, Any]) -> tuple[Any, tuple[Array, Array]]:
-        state, prices = self.price.step(state, noise[: self.price.noise_size], inputs[0])
-        return state, (prices, self.sites.step(None, noise[self.price.noise_size :], inputs[1])[1])
+    def step(self, state: State, noise: Array, inputs: tuple[Inputs, Inputs]) -> tuple[State, tuple[Array, Array]]:
+        price_inputs, site_inputs = inputs
+        state, prices = self.price.step(state, noise[: self.price.noise_size], price_inputs)
+        _, outputs = self.sites.step(None, noise[self.price.noise_size :], site_inputs)
+        return state, (prices, outputs)

@@ -1,7 +1,5 @@
 """The fractional Ornstein-Uhlenbeck process, dX = -reversion X dt + sigma dB^H, observed once a day."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxval._errors import InputError
 from jaxval._parameters import Numbers, parameter
+from jaxval._types import State
 from jaxval.processes._process import Process
 
 # Where reversion x lag passes this, the asymptotic series takes over; both forms are good to 1e-12 there.
@@ -70,7 +69,7 @@ def condition_on_history(
         column = (column - reflection * companion) / shrink
         return column, shrink * companion - reflection * column
 
-    def observe(carry: tuple[Any, Array], seen: Array) -> tuple[tuple[Any, Array], None]:
+    def observe(carry: tuple[State, Array], seen: Array) -> tuple[tuple[State, Array], None]:
         pair, mean = carry
         return (following(pair), _shifted(mean + pair[0] * (seen - mean[0]) / pair[0][0])), None
 

@@ -1,7 +1,5 @@
 """A wind farm's daily output as a share of its capacity (Alfeus et al. 2025, Eqs. 2 to 4)."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,6 +7,7 @@ from jax.scipy.special import logit
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxval._parameters import Numbers
+from jaxval._types import Inputs
 from jaxval.processes._process import Process
 from jaxval.processes._seasonality import cycle_sum
 from jaxval.processes.production._fractional_ou import FractionalOU
@@ -46,12 +45,13 @@ class Utilization(Process):
             return eqx.tree_at(lambda process: process.residual.history, self, seen)
         return eqx.tree_at(lambda process: process.residual.start, self, seen[-1])
 
-    def inputs(self, steps: int) -> tuple[Float[Array, " step"], Any]:
+    def inputs(self, steps: int) -> tuple[Float[Array, " step"], Inputs]:
         return self._seasonal()[1][:steps], self.residual.inputs(steps)
 
     def init(self, noise: Float[Array, " noise"]) -> Array:
         return self.residual.init(noise)
 
-    def step(self, state: Array, noise: Float[Array, " noise"], inputs: tuple[Array, Any]) -> tuple[Array, Array]:
-        state, residual = self.residual.step(state, noise, inputs[1])
-        return state, jax.nn.sigmoid(inputs[0] + residual)
+    def step(self, state: Array, noise: Float[Array, " noise"], inputs: tuple[Array, Inputs]) -> tuple[Array, Array]:
+        seasonal, residual_inputs = inputs
+        state, residual = self.residual.step(state, noise, residual_inputs)
+        return state, jax.nn.sigmoid(seasonal + residual)

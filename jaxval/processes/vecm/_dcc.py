@@ -2,13 +2,14 @@
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxval._fusion import Matrix, Vector, materialise, scalars
 from jaxval._parameters import parameter, require, require_covariance, require_shape
+from jaxval._types import State
 from jaxval.processes.vecm._volatility import GarchVariances, guarded_cholesky, mirrored, triangle
 
 # The weight of the long-run correlation in the recent one, which gives an empty window a meaning.
@@ -63,7 +64,7 @@ class DynamicCorrelation(GarchVariances):
         )
         return DccState(self._next_variances(state.variances, residual), after, recent)
 
-    def starting_from(self, state: Any) -> "DynamicCorrelation":
+    def starting_from(self, state: State) -> "DynamicCorrelation":
         return dataclasses.replace(self, variance=state.variances, comovement=mirrored(state.comovement))
 
 

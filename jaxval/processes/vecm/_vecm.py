@@ -1,7 +1,7 @@
 """Cointegrated daily prices: the gas-plant thesis's Eq. 7, with the caps that keep its mean finite."""
 
 import datetime
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxval._fusion import Matrix, Vector, dot, materialise, scalars
 from jaxval._parameters import Numbers, parameter, require, require_shape
+from jaxval._types import Inputs, State
 from jaxval.distributions._shocks import Sampler
 from jaxval.processes._process import Process
 from jaxval.processes._seasonality import EPOCH_WEEKDAY
@@ -24,7 +25,7 @@ PRICE_CAP = 4000.0
 class VecmState(NamedTuple):
     level: Vector
     changes: Matrix
-    volatility: Any
+    volatility: State
 
 
 class Vecm(Process):
@@ -118,13 +119,13 @@ class Vecm(Process):
 
     def inputs(self, steps: int) -> dict[str, Vector]:
         days = np.arange(steps)
-        known: dict[str, Vector] = {}
+        inputs: dict[str, Vector] = {}
         if self.seasonality:
-            known["season"] = self._season(days)
+            inputs["season"] = self._season(days)
         if self.weekday_effects is not None:
             weekdays = jax.nn.one_hot((TracedDate.of(self.start).number + days + EPOCH_WEEKDAY) % 7, 7, dtype=float)
-            known["weekday"] = tuple(weekdays @ row for row in self.weekday_effects)
-        return known
+            inputs["weekday"] = tuple(weekdays @ row for row in self.weekday_effects)
+        return inputs
 
     def step(
         self, state: VecmState, noise: Float[Array, " noise"], inputs: dict[str, Vector]
@@ -133,7 +134,7 @@ class Vecm(Process):
         return self.advance(state, residual, self.volatility.update(state.volatility, residual), inputs)
 
     def advance(
-        self, state: VecmState, residual: Vector, volatility: Any, inputs: dict[str, Vector]
+        self, state: VecmState, residual: Vector, volatility: State, inputs: dict[str, Vector]
     ) -> tuple[VecmState, dict[str, Array]]:
         """The step that `residual` brings about, ending in the state `volatility`."""
         alpha, beta, equilibrium = self._relations()
@@ -167,7 +168,9 @@ class Vecm(Process):
             is_leaf=lambda leaf: leaf is None,
         )
 
-    def innovations(self, state: VecmState, noise: Float[Array, " noise"], inputs: Any) -> Float[Array, " innovation"]:
+    def innovations(
+        self, state: VecmState, noise: Float[Array, " noise"], inputs: Inputs
+    ) -> Float[Array, " innovation"]:
         """Each residual less its mean, and each one's square less its variance, over a standard deviation."""
         mean, covariance = self.shocks.moments()
         centred = [shock - at for shock, at in zip(self.shocks.sample(noise), mean, strict=True)]
@@ -193,7 +196,7 @@ class Vecm(Process):
         pairs = zip(residual, caps if isinstance(caps, tuple) else (caps,) * len(residual), strict=True)
         return tuple(jnp.where(u > cap, cap, jnp.where(u < -cap, -cap, u)) for u, cap in pairs)
 
-    def _relations(self) -> tuple[Any, Any, Any]:
+    def _relations(self) -> tuple[Numbers, Numbers, Numbers]:
         if isinstance(self.alpha, tuple):
             return self.alpha, self.beta, self.equilibrium
         rows = (self.alpha.size // len(self.names), len(self.names))
@@ -201,7 +204,7 @@ class Vecm(Process):
             scalars, (self.alpha.reshape(rows), self.beta.reshape(rows), self.equilibrium.ravel()[: rows[0]])
         )
 
-    def _displacement(self) -> Any:
+    def _displacement(self) -> Numbers:
         if isinstance(self.displacement, tuple):
             return jnp.stack(self.displacement)
         return 0.0 if self.displacement is None else self.displacement

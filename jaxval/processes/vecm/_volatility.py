@@ -3,7 +3,6 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxval._fusion import Matrix, Vector, cholesky, dot, materialise, scalars
 from jaxval._parameters import Numbers, parameter, require, require_covariance, require_shape
+from jaxval._types import State
 
 # A daily move of 30%. GARCH log returns have power-law tails, so without a cap a price has no finite mean.
 VARIANCE_CAP = 0.09
@@ -24,21 +24,21 @@ class Volatility(eqx.Module):
     variance_cap: eqx.AbstractVar[Float[Array, " *price"]]
 
     @abc.abstractmethod
-    def init(self) -> Any: ...
+    def init(self) -> State: ...
 
     @abc.abstractmethod
-    def variances(self, state: Any) -> Vector: ...
+    def variances(self, state: State) -> Vector: ...
 
     @abc.abstractmethod
-    def factor(self, state: Any) -> Matrix:
+    def factor(self, state: State) -> Matrix:
         """The rows of the covariance's lower Cholesky factor."""
 
     @abc.abstractmethod
-    def update(self, state: Any, residual: Vector) -> Any:
+    def update(self, state: State, residual: Vector) -> State:
         """The next day's state, with its variances held to `variance_cap`."""
 
     @abc.abstractmethod
-    def starting_from(self, state: Any) -> "Volatility":
+    def starting_from(self, state: State) -> "Volatility":
         """The same model, with `state` as that of its first day."""
 
     @abc.abstractmethod
@@ -50,7 +50,7 @@ class Volatility(eqx.Module):
         caps = scalars(self.variance_cap)
         return caps if isinstance(caps, tuple) else (caps,) * size
 
-    def residual(self, state: Any, shock: Vector) -> Vector:
+    def residual(self, state: State, shock: Vector) -> Vector:
         return tuple(dot(row, shock) for row in self.factor(state))
 
     def prepare(self) -> "Volatility":
@@ -123,7 +123,7 @@ class Ccc(GarchVariances):
     def update(self, state: Vector, residual: Vector) -> Vector:
         return self._next_variances(state, residual)
 
-    def starting_from(self, state: Any) -> "Ccc":
+    def starting_from(self, state: State) -> "Ccc":
         return dataclasses.replace(self, variance=state)
 
     def prepare(self) -> "Ccc":
@@ -131,17 +131,17 @@ class Ccc(GarchVariances):
         return eqx.tree_at(lambda ccc: ccc._root, unrolled, cholesky(unrolled.correlation), is_leaf=lambda x: x is None)
 
 
-def require_caps(name: str, caps: Any, size: int) -> None:
+def require_caps(name: str, caps: Numbers, size: int) -> None:
     require(jnp.shape(caps) in ((), (size,)), f"{name} must be one number, or one for each of the {size} prices.")
     require(caps > 0, f"{name} must be positive.")
 
 
-def triangle(entry: Callable[[int, int], Any], size: int) -> Matrix:
+def triangle(entry: Callable[[int, int], Numbers], size: int) -> Matrix:
     """The lower triangle of a symmetric matrix, as rows of growing length."""
     return tuple(tuple(entry(i, j) for j in range(i + 1)) for i in range(size))
 
 
-def mirrored(rows: Matrix) -> Any:
+def mirrored(rows: Matrix) -> Numbers:
     return [[rows[max(i, j)][min(i, j)] for j in range(len(rows))] for i in range(len(rows))]
 
 
@@ -149,7 +149,7 @@ def guarded_cholesky(matrix: Matrix) -> Matrix:
     """The lower factor of a matrix that one huge shock may have made singular to within rounding."""
     rows: list[Vector] = []
     for i in range(len(matrix)):
-        row: list[Any] = []
+        row: list[Numbers] = []
         for j in range(i):
             row.append(materialise((matrix[i][j] - dot(row, rows[j])) / rows[j][j]))
         pivot = jnp.maximum(matrix[i][i] - dot(row, row), _LEAST_PIVOT * matrix[i][i]) if row else matrix[i][i]

@@ -1,11 +1,10 @@
 """Wind and price together, with a correlation between their daily shocks that may grow over the years."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxval._parameters import Numbers, parameter, require
+from jaxval._types import Inputs, State
 from jaxval.processes._process import Process
 from jaxval.processes.wind._box_cox_wind import BoxCoxWind
 from jaxval.processes.wind._two_factor_price import TwoFactorPrice
@@ -42,17 +41,19 @@ class WindAndPrice(Process):
     def noise_size(self) -> int:
         return 2
 
-    def init(self, noise: Array) -> tuple[Any, Any]:
+    def init(self, noise: Array) -> tuple[State, State]:
         return self.wind.init(noise[:1]), self.price.init(noise[1:])
 
-    def inputs(self, steps: int) -> tuple[Any, Any, Float[Array, " step"]]:
+    def inputs(self, steps: int) -> tuple[Inputs, Inputs, Float[Array, " step"]]:
         calendar = self.price.inputs(steps)
         change = 0.0 if self.final_correlation is None else self.final_correlation - self.correlation
         correlation = self.correlation + change * jnp.minimum(calendar.years / self.correlation_years, 1)
         return self.wind.inputs(steps), calendar, correlation
 
-    def step(self, state: tuple[Any, Any], noise: Array, inputs: Any) -> tuple[tuple[Any, Any], tuple[Array, Array]]:
-        cycle, calendar, correlation = inputs
-        wind, speed = self.wind.step(state[0], noise[:1], cycle)
-        factors, price = self.price.step_beside(state[1], noise[1], calendar, noise[0], correlation)
+    def step(
+        self, state: tuple[State, State], noise: Array, inputs: Inputs
+    ) -> tuple[tuple[State, State], tuple[Array, Array]]:
+        (wind, factors), (cycle, calendar, correlation) = state, inputs
+        wind, speed = self.wind.step(wind, noise[:1], cycle)
+        factors, price = self.price.step_beside(factors, noise[1], calendar, noise[0], correlation)
         return (wind, factors), (speed, price)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxval._errors import InputError
+from jaxval._parameters import Numbers
 from jaxval.processes._seasonality import fourier_terms
 
 YEAR = 365.25
@@ -20,7 +21,7 @@ def yearly_cycle(days: Int[ArrayLike, " day"]) -> Float[Array, "day 2"]:
     return jnp.asarray(fourier_terms(np.arange(_REPEAT), [YEAR]))[jnp.asarray(days) % _REPEAT]
 
 
-def day_number(day: Any) -> Any:
+def day_number(day: Any) -> Numbers:
     """A date as days since 1970-01-01, in an array so that another date compiles nothing. A number passes through."""
     if not isinstance(day, datetime.date | str):
         return np.asarray(day) if isinstance(day, int) else day

@@ -8,6 +8,7 @@ from pydantic import Discriminator, Field, Tag, model_validator
 from jaxval._keys import quoted
 from jaxval._limits import MAX_ASSETS
 from jaxval._schema import Section
+from jaxval._types import Unchecked
 from jaxval.assets.contract._contract import Contract
 from jaxval.cases._assets import AssetCase
 from jaxval.cases._battery import BatterySection, SiteSection
@@ -71,7 +72,7 @@ class ContractEntry(Section):
         return self
 
 
-def _kind(entry: Any) -> str:
+def _kind(entry: Unchecked) -> str:
     return f"<{entry.get('kind') if isinstance(entry, Mapping) else getattr(entry, 'kind', None)}>"
 
 

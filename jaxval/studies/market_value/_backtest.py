@@ -6,6 +6,7 @@ import pandas as pd
 
 from jaxval._errors import warn
 from jaxval._keys import quoted
+from jaxval._types import Keywords
 from jaxval.assets.contract._contract import Contract
 from jaxval.markets._data import OUTPUT
 from jaxval.markets.merit_order._market import JointSection, SiteModelSection
@@ -31,7 +32,7 @@ def backtest_subject(case: MarketValueCase) -> Subject:
         years = output.groupby(output.index.year)
         history[column] = pd.concat(filled_output(name, hours, fleet[hours.index]) for _, hours in years)
         actual[column] = output.fillna(0.0)
-        floor: dict[str, Any] = {"kind": "cfd", "floor": 0.0} if site.curtail else {}
+        floor: Keywords = {"kind": "cfd", "floor": 0.0} if site.curtail else {}
         assets[f"sites.{quoted(name)}"] = Contract(side="buyer", price=0.0, output=column, **floor)
     settings = Settings(**case.valuation.keys_of(SamplingSection))
     return Subject(_as_market(case), history, actual, assets, settings, _market_values)

@@ -15,7 +15,7 @@ _MOST_POINTS = 3000
 
 
 def charts(
-    setup: Setup, found: Expectation, sites: Mapping[str, SiteValue], levels: Sequence[PenetrationLevel]
+    setup: Setup, simulation: Expectation, sites: Mapping[str, SiteValue], levels: Sequence[PenetrationLevel]
 ) -> dict[str, Chart]:
     """Where sites are many, those drawn are spread evenly from the best to the worst."""
     money, unit, names = setup.case.currency, f"{setup.case.currency}/MWh", list(sites)
@@ -30,21 +30,21 @@ def charts(
             [
                 Bars(ranked, [sites[name].market_value.mean for name in ranked], None, "Simulated", True),
                 Bars(ranked, [sites[name].observed_market_value for name in ranked], None, "Observed", True),
-                Marker(found.estimates["base_price"].mean[0], "Base price"),
+                Marker(simulation.estimates["base_price"].mean[0], "Base price"),
             ],
         ),
         "market_value": Chart(
             "Distribution of market value",
             f"Market value ({unit})",
             "Share of paths",
-            [Histogram(found.samples["market_value"][0, names.index(name)], name) for name in shown],
+            [Histogram(simulation.samples["market_value"][0, names.index(name)], name) for name in shown],
         ),
         "revenue": Chart(
             f"Revenue of {first}",
             f"Revenue ({money})",
             "Share of paths",
             [
-                Histogram(found.samples["revenue"][0, 0]),
+                Histogram(simulation.samples["revenue"][0, 0]),
                 Marker(sites[first].revenue_floor.mean, f"P{100 * setup.case.valuation.confidence:g}"),
                 *([Marker(sites[first].observed_revenue, "Observed")] if setup.values_history else []),
             ],

@@ -1,12 +1,12 @@
 """From the simulated sample to the figures of a result."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxval._estimate import Estimate, sample_quantile
+from jaxval._types import Keywords
 from jaxval.engine._expectation import Expectation
 from jaxval.studies.market_value._case import ValuationSection
 from jaxval.studies.market_value._result import LevelEarnings, PeriodEarnings
@@ -17,11 +17,11 @@ from jaxval.valuation._distribution import Distribution
 class Sample:
     """The figures of `earnings`, over all weather years."""
 
-    found: Expectation
+    simulation: Expectation
     valuation: ValuationSection
 
     def level(self, level: int, site: int) -> LevelEarnings:
-        mean, kept, at = self.found.estimates, self.found.samples, (level, site)
+        mean, kept, at = self.simulation.estimates, self.simulation.samples, (level, site)
         return LevelEarnings(
             output_mwh=mean["output"][site],
             **self._revenue(mean["revenue"][at], kept["revenue"][at]),
@@ -34,7 +34,7 @@ class Sample:
 
     def period(self, period: int, site: int, observed: pd.DataFrame) -> PeriodEarnings:
         """`observed` has the hourly `output` and `revenue` of the period."""
-        mean, kept, at = self.found.estimates, self.found.samples, (period, site)
+        mean, kept, at = self.simulation.estimates, self.simulation.samples, (period, site)
         revenue, output, seen = kept["period_revenue"][at], kept["period_output"][at], observed.sum()
         produces = output.min() > 0
         return PeriodEarnings(
@@ -47,7 +47,7 @@ class Sample:
             observed_market_value=float(seen["revenue"] / seen["output"]) if seen["output"] > 0 else None,
         )
 
-    def _revenue(self, mean: Estimate, draws: np.ndarray) -> dict[str, Any]:
+    def _revenue(self, mean: Estimate, draws: np.ndarray) -> Keywords:
         floor = sample_quantile(draws, 1 - self.valuation.confidence, self.valuation.antithetic)
         return {
             "revenue": mean,

@@ -157,7 +157,7 @@ def _weather_hours(
 def _check_fleet(parts: Sequence[Record], measured: pd.Series) -> FleetCheck | None:
     hours = measured.index.tz_convert("UTC")
     built = np.sum([part.values.reindex(hours).to_numpy() for part in parts], axis=0)
-    built, actual = built[known := ~np.isnan(built)], measured.to_numpy()[known]
+    built, actual = built[recorded := ~np.isnan(built)], measured.to_numpy()[recorded]
     if len(built) < 24 or not (built.std() > 0 and actual.std() > 0):
         return None
     check = FleetCheck(len(built), float(np.corrcoef(built, actual)[0, 1] ** 2), float(built.sum() / actual.sum()))

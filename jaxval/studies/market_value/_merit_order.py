@@ -14,6 +14,7 @@ from jaxval._errors import warn
 from jaxval._memory import once
 from jaxval._precision import working_in
 from jaxval._progress import report_progress
+from jaxval._types import PyTree
 from jaxval.distributions._copula_families import FAMILIES, copula
 from jaxval.engine._expectation import Expectation
 from jaxval.markets._parameter_risk import independent
@@ -49,7 +50,7 @@ class CopulaMarket(Market):
         parameter = self.sites.parameter + self.tau_change * self.parameter_per_tau
         return PriceAndOutput(price, dataclasses.replace(self.sites, parameter=parameter))
 
-    def sensitive(self) -> dict[str, Any]:
+    def sensitive(self) -> dict[str, PyTree]:
         return {PENETRATION: self.price.penetration, DEPENDENCE: self.tau_change}
 
 

@@ -25,23 +25,23 @@ _PER = {PENETRATION: "multiple of today's wind", DEPENDENCE: "unit of tau"}
 
 
 def present(
-    setup: Setup, found: Expectation, sites: Mapping[str, SiteValue], levels: Sequence[PenetrationLevel]
+    setup: Setup, simulation: Expectation, sites: Mapping[str, SiteValue], levels: Sequence[PenetrationLevel]
 ) -> Presentation:
     unit = f"{setup.case.currency}/MWh"
     greeks = next(iter(sites.values())).greeks
     return Presentation(
         title="Market value",
-        headlines=_headlines(setup, found, sites, levels),
+        headlines=_headlines(setup, simulation, sites, levels),
         assumptions=_assumptions(setup),
         tables=_tables(sites, levels),
-        charts=charts(setup, found, sites, levels),
+        charts=charts(setup, simulation, sites, levels),
         greek_units={key: f"{unit} per {_PER.get(key, 'unit of yearly growth')}" for key in greeks or {}},
         paths=lambda count: _paths(setup, count),
     )
 
 
 def _headlines(
-    setup: Setup, found: Expectation, sites: Mapping[str, SiteValue], levels: Sequence[PenetrationLevel]
+    setup: Setup, simulation: Expectation, sites: Mapping[str, SiteValue], levels: Sequence[PenetrationLevel]
 ) -> list[Headline]:
     money, unit = setup.case.currency, f"{setup.case.currency}/MWh"
     observed_price = setup.history.observed.market["price"].mean()
@@ -61,7 +61,10 @@ def _headlines(
             Headline(f"{name}: revenue", site.revenue, money),
             Headline(f"{name}: {100 * setup.case.valuation.confidence:g}% value at risk", site.value_at_risk, money),
         ]
-    return [*lines, Headline("Base price", found.estimates["base_price"][0], f"{unit} (observed {observed_price:.2f})")]
+    return [
+        *lines,
+        Headline("Base price", simulation.estimates["base_price"][0], f"{unit} (observed {observed_price:.2f})"),
+    ]
 
 
 def _assumptions(setup: Setup) -> list[str]:

@@ -1,11 +1,12 @@
 """How far the market values could be off because their models are estimates."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxval._types import PyTree
 from jaxval.engine._expectation import Expectation, expectation
 from jaxval.engine._noise import Noise
 from jaxval.engine._sampling import Sampling
@@ -35,8 +36,9 @@ def price_risk(fit: MeritOrderFit, output: np.ndarray, curtails: np.ndarray, sam
     return [fit.parameter_risk({key: slope[site] for key, slope in slopes.items()}) for site in sites]
 
 
-def _estimated(model: tuple[MeritOrder, Array, Array]) -> dict[str, Any]:
-    return price_parameters(model[0])
+def _estimated(model: tuple[MeritOrder, Array, Array]) -> dict[str, PyTree]:
+    process, _, _ = model
+    return price_parameters(process)
 
 
 def _value_of_profile(model: tuple[MeritOrder, Array, Array], noise: Noise) -> dict[str, Array]:
@@ -46,7 +48,7 @@ def _value_of_profile(model: tuple[MeritOrder, Array, Array], noise: Noise) -> d
     return {"value": jnp.append(revenue / output.sum(axis=(0, 1)), revenue.sum() / output.sum())}
 
 
-def copula_risk(found: Expectation, market: "CopulaMarket", fits: list[SiteFit], months: list[str]) -> np.ndarray:
+def copula_risk(simulation: Expectation, market: "CopulaMarket", fits: list[SiteFit], months: list[str]) -> np.ndarray:
     """The same from the copulas, whose errors are taken to be independent. `months` names their columns."""
     errors = np.array([fit.errors(months) for fit in fits])
     per_tau = np.asarray(market.parameter_per_tau)
@@ -54,8 +56,12 @@ def copula_risk(found: Expectation, market: "CopulaMarket", fits: list[SiteFit],
     # A month's figures depend on its own copula alone, so the one Greek to all of them splits by month.
     to_copula = np.zeros((len(months), np.shape(market.periods)[0]))
     to_copula[np.asarray(market.sites.month), np.asarray(market.month)] = 1
-    revenue, output = ((to_copula @ found.greeks[f"period_{of}"][DEPENDENCE].mean).T for of in ("revenue", "output"))
-    value, total = found.estimates["market_value"].mean[0, :, None], found.estimates["output"].mean
+    revenue, output = (
+        (to_copula @ simulation.greeks[f"period_{of}"][DEPENDENCE].mean).T for of in ("revenue", "output")
+    )
+    value, total = simulation.estimates["market_value"].mean[0, :, None], simulation.estimates["output"].mean
     own = np.linalg.norm((revenue - value * output) * tau_errors, axis=1) / total
-    joint = np.linalg.norm((revenue - found.estimates["joint_market_value"].mean * output) * tau_errors) / total.sum()
+    joint = (
+        np.linalg.norm((revenue - simulation.estimates["joint_market_value"].mean * output) * tau_errors) / total.sum()
+    )
     return np.append(own, joint)

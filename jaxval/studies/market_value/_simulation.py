@@ -3,7 +3,6 @@
 import abc
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxval._estimate import Estimate
+from jaxval._types import PyTree
 from jaxval.engine._expectation import Expectation, expectation
 from jaxval.engine._noise import Noise
 from jaxval.engine._sampling import Sampling
@@ -43,15 +43,15 @@ class Market(eqx.Module):
         """It observes prices with the axes (level, slot), and output with the axes (site, slot)."""
 
     @abc.abstractmethod
-    def sensitive(self) -> dict[str, Any]:
+    def sensitive(self) -> dict[str, PyTree]:
         """The leaves that have a Greek, by case key."""
 
 
 def earnings(market: Market, noise: Noise) -> dict[str, Array]:
     """One path's figures, with the axes (level, site), or (period, site) at level 0. Market value is Eq. 7."""
 
-    def add_day(totals: Any, observed: tuple[Array, Array], known: tuple[Array, Array]) -> tuple[Any, None]:
-        (monthly, square), (price, output), (month, real) = totals, observed, known
+    def add_day(totals: PyTree, observed: tuple[Array, Array], calendar: tuple[Array, Array]) -> tuple[PyTree, None]:
+        (monthly, square), (price, output), (month, real) = totals, observed, calendar
         negative = (price < 0).astype(price.dtype)
         # One product for every sum over the day's hours, since reductions are dear.
         weights = jnp.concatenate([price, price * negative, negative, jnp.ones_like(price[:1])])
@@ -95,7 +95,7 @@ def by_weather_year(sampling: Sampling, years: int) -> list[Sampling]:
 
 
 def simulate_year(market: Market, sampling: Sampling, greeks: bool, years: int) -> Expectation:
-    found = expectation(
+    simulation = expectation(
         earnings,
         market,
         sampling,
@@ -106,8 +106,10 @@ def simulate_year(market: Market, sampling: Sampling, greeks: bool, years: int) 
         cpu_chunk=_CHUNK,
     )
     # However many the years, together they keep no more paths than one would.
-    room = max(2, 2**24 // sum(sample[..., 0].size for sample in found.samples.values()) // years // 2 * 2)
-    return dataclasses.replace(found, samples={name: kept[..., :room].copy() for name, kept in found.samples.items()})
+    room = max(2, 2**24 // sum(sample[..., 0].size for sample in simulation.samples.values()) // years // 2 * 2)
+    return dataclasses.replace(
+        simulation, samples={name: kept[..., :room].copy() for name, kept in simulation.samples.items()}
+    )
 
 
 def pooled(years: Sequence[Expectation]) -> Expectation:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxval._charts import Chart
 from jaxval._errors import warn
 from jaxval._estimate import Estimate
+from jaxval._types import PyTree
 from jaxval.engine._expectation import Expectation
 from jaxval.markets._market import MarketInputs
 from jaxval.markets.merit_order._sites import fleet_of
@@ -57,7 +57,7 @@ class ResampledMarket(Market):
     def process(self) -> Swept:
         return Swept(self.prices, jnp.append(self.penetration, self.sweep), self.sites)
 
-    def sensitive(self) -> dict[str, Any]:
+    def sensitive(self) -> dict[str, PyTree]:
         rates = {name: growth.rates for name, growth in self.prices.growth.items()}
         return {PENETRATION: self.penetration, "model.growth": rates}
 

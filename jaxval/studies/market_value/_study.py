@@ -32,8 +32,8 @@ def run(case: MarketValueCase) -> MarketValueResult:
         for (name, market), sampling in zip(setup.markets.items(), samplings, strict=True)
     }
     sample = Sample(pooled(list(years.values())), valuation)
-    mean, price = sample.found.estimates, setup.history.observed.market["price"]
-    risks = setup.parameter_risks(sample.found) if valuation.greeks else [None] * (len(case.sites) + 1)
+    mean, price = sample.simulation.estimates, setup.history.observed.market["price"]
+    risks = setup.parameter_risks(sample.simulation) if valuation.greeks else [None] * (len(case.sites) + 1)
     sites = {name: _site(setup, sample, years, place, risks[place]) for place, name in enumerate(case.sites)}
     levels = [
         PenetrationLevel(
@@ -65,9 +65,9 @@ def run(case: MarketValueCase) -> MarketValueResult:
             observed_price_std=float(price.std(ddof=0)),
             fleet=setup.history.fleet_check,
         ),
-        greeks=setup.name_greeks(sample.found.greeks["joint_market_value"]) if valuation.greeks else None,
+        greeks=setup.name_greeks(sample.simulation.greeks["joint_market_value"]) if valuation.greeks else None,
         parameter_risk=risks[-1],
-        presentation=present(setup, sample.found, sites, levels),
+        presentation=present(setup, sample.simulation, sites, levels),
     )
 
 
@@ -81,7 +81,7 @@ def _site(setup: Setup, sample: Sample, years: Mapping[str, Expectation], place:
     periods = {
         period: sample.period(row, place, observed[hours]) for row, (period, hours) in enumerate(setup.periods.items())
     }
-    greeks = sample.found.greeks.get("market_value")
+    greeks = sample.simulation.greeks.get("market_value")
     return SiteValue(
         **vars(earned),
         technology=technology,
@@ -95,7 +95,7 @@ def _site(setup: Setup, sample: Sample, years: Mapping[str, Expectation], place:
         copulas=setup.copulas(name),
         months={period: figures for period, figures in periods.items() if "-" in period},
         years={period: figures for period, figures in periods.items() if "-" not in period},
-        weather_years={year: found.estimates["market_value"][0, place] for year, found in years.items()},
+        weather_years={year: simulation.estimates["market_value"][0, place] for year, simulation in years.items()},
         greeks=setup.name_greeks({key: slope[0, place] for key, slope in greeks.items()}) if greeks else None,
         parameter_risk=risk,
     )

@@ -11,6 +11,7 @@ from pydantic import Field, SerializeAsAny, ValidationInfo, create_model, field_
 
 from jaxval._limits import MAX_DAYS
 from jaxval._schema import Positive, Section
+from jaxval._types import Unchecked
 from jaxval.cases._case import Case
 from jaxval.cases._production import Periods
 from jaxval.data._spec import DataSection, Day, SeriesSpec
@@ -161,7 +162,7 @@ class PortfolioCase(Case):
 
     @field_validator("model", mode="before")
     @classmethod
-    def _add_asset_tables(cls, table: Any, info: ValidationInfo) -> Any:
+    def _add_asset_tables(cls, table: Unchecked, info: ValidationInfo) -> Unchecked:
         if "assets" not in info.data:
             return {}
         if isinstance(table, PortfolioModel):

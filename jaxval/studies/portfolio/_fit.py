@@ -3,14 +3,15 @@
 import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxval._errors import FitError, InputError, warn
 from jaxval._limits import MAX_DAYS
+from jaxval._parameters import Numbers
 from jaxval._precision import working_in
+from jaxval._types import Keywords
 from jaxval.calibration._likelihood import Fit
 from jaxval.calibration.production._log_production import (
     REVERSION_RANGE,
@@ -70,8 +71,10 @@ def fit_model(model: PortfolioModel, names: list[str], output: pd.DataFrame | No
 
 def seasonal_mean(table: AssetModel, periods: list[float], days: np.ndarray) -> np.ndarray:
     """The sum of the terms that `table` has, in log MWh, on these day numbers."""
-    known = given(table)
-    parts = [block @ np.atleast_1d(known[key]) for key, block in _terms(periods, days).items() if key in known]
+    parameters = given(table)
+    parts = [
+        block @ np.atleast_1d(parameters[key]) for key, block in _terms(periods, days).items() if key in parameters
+    ]
     return sum(parts, np.zeros(len(days)))
 
 
@@ -93,24 +96,24 @@ def _fit_asset(
             _require_cycles_seen(f"assets.{name}", "model.periods_days", model.periods_days, days[np.isfinite(logs)])
         response = logs - seasonal_mean(table, model.periods_days, days)
         coefficients = iter(least_squares(np.column_stack(list(terms.values())), response).tolist())
-        found: dict[str, Any] = {key: [next(coefficients) for _ in block.T] for key, block in terms.items()}
-        table = table.model_copy(update=found | ({"level": found["level"][0]} if "level" in found else {}))
+        estimates: Keywords = {key: [next(coefficients) for _ in block.T] for key, block in terms.items()}
+        table = table.model_copy(update=estimates | ({"level": estimates["level"][0]} if "level" in estimates else {}))
     raw = logs - seasonal_mean(table, model.periods_days, days)
     residuals = np.clip(raw, *np.nanquantile(raw, [model.winsorize, 1 - model.winsorize]))
     if not np.nanstd(residuals) > 1e-6:
         raise FitError(f"assets.{name}: output does not vary about its seasonal mean. Check the column.")
     cycles, likelihood = fourier_terms(days, SIGMA_PERIODS), None
-    known = {key: value for key, value in given(table).items() if key in DYNAMICS}
-    if len(known) < len(DYNAMICS):
+    dynamics = {key: value for key, value in given(table).items() if key in DYNAMICS}
+    if len(dynamics) < len(DYNAMICS):
         if check and not (table.sigma_sines and table.sigma_cosines):
             _require_cycles_seen(f"assets.{name}", "model.seasonal_volatility", SIGMA_PERIODS, days[np.isfinite(logs)])
         _announce_winsorising(name, raw, residuals)
-        likelihood = _fit_dynamics(name, residuals, cycles, known)
-        known = {key: value.tolist() for key, value in likelihood.parameters.items()} | known
-        table = table.model_copy(update=known)
+        likelihood = _fit_dynamics(name, residuals, cycles, dynamics)
+        dynamics = {key: value.tolist() for key, value in likelihood.parameters.items()} | dynamics
+        table = table.model_copy(update=dynamics)
     with working_in("float64"):
         shocks, sizes = map(
-            np.asarray, standard_shocks({key: np.array(known[key]) for key in known}, residuals, cycles)
+            np.asarray, standard_shocks({key: np.array(dynamics[key]) for key in dynamics}, residuals, cycles)
         )
     rest = {
         "mean_mwh": table.mean_mwh or _mean_output(output, model.periods_days),
@@ -120,15 +123,15 @@ def _fit_asset(
     return AssetFit(table.model_copy(update=rest), residuals, shocks, likelihood)
 
 
-def _fit_dynamics(name: str, residuals: np.ndarray, cycles: np.ndarray, known: dict[str, Any]) -> Fit:
+def _fit_dynamics(name: str, residuals: np.ndarray, cycles: np.ndarray, fixed: dict[str, Numbers]) -> Fit:
     """With next to no memory, reversion and sigma can only grow together without end, so the first is held."""
-    if not known.keys() & {"reversion_per_day", "sigma"}:
+    if not fixed.keys() & {"reversion_per_day", "sigma"}:
         reversion = constant_volatility_fit(residuals)["reversion_per_day"]
         if np.isclose(reversion, REVERSION_RANGE).any():
             what = "no memory from day to day" if reversion > 1 else "no return to its seasonal mean"
             warn(f"assets.{name}: output shows {what}, so its reversion was set to {reversion:.3g} a day.")
-            known = known | {"reversion_per_day": reversion}
-    fit = fit_ornstein_uhlenbeck(residuals, cycles, known)
+            fixed = fixed | {"reversion_per_day": reversion}
+    fit = fit_ornstein_uhlenbeck(residuals, cycles, fixed)
     return fit.require_converged(f"assets.{name}", f"Give more data, or check the parameters in [model.{name}].")
 
 
@@ -163,9 +166,9 @@ def _mean_output(output: pd.Series, periods: list[float]) -> float:
 
 def _energy_factor(name: str, table: AssetModel, periods: list[float], output: pd.Series, sizes: np.ndarray) -> float:
     """Observed energy over the model's. A lognormal law has no capacity, and overstates a single farm's mean."""
-    known, seen = given(table), output.notna().to_numpy()
-    reversion = known["reversion_per_day"]
-    logs = seasonal_mean(table, periods, day_numbers(output.index)) + known["drift"] / reversion
+    parameters, seen = given(table), output.notna().to_numpy()
+    reversion = parameters["reversion_per_day"]
+    logs = seasonal_mean(table, periods, day_numbers(output.index)) + parameters["drift"] / reversion
     factor = float(output.clip(lower=0).sum() / np.exp(logs - sizes**2 / np.expm1(-2 * reversion) / 2)[seen].sum())
     if not 1e-3 < factor < 1e3:
         raise FitError(f"model.{name}: its mean output is nowhere near the data's. Check the parameters given there.")
@@ -179,14 +182,14 @@ def _energy_factor(name: str, table: AssetModel, periods: list[float], output: p
 
 def _spot(name: str, table: AssetModel, periods: list[float], residuals: pd.Series, date: datetime.date) -> float:
     """Output on `date`; where there is none, the median expected from the last day that has one."""
-    today, known = day_numbers([str(date)]), given(table)
+    today, parameters = day_numbers([str(date)]), given(table)
     before = residuals.loc[: today[0]].dropna()
     if before.empty:
         raise InputError(f"model.date: assets.{name} has no output up to {date}. Choose a later day.")
     if age := int(today[0] - before.index[-1]):
         warn(f"assets.{name} has no positive output on {date}; it starts from what was expected {age} days earlier.")
-    rest = known["drift"] / known["reversion_per_day"]
-    residual = rest + np.exp(-known["reversion_per_day"] * age) * (before.iloc[-1] - rest)
+    rest = parameters["drift"] / parameters["reversion_per_day"]
+    residual = rest + np.exp(-parameters["reversion_per_day"] * age) * (before.iloc[-1] - rest)
     return float(np.exp(seasonal_mean(table, periods, today)[0] + residual))
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxval._estimate import Estimate
 from jaxval._precision import to_working, working_in
+from jaxval._types import PyTree
 from jaxval.engine._expectation import Expectation, expectation
 from jaxval.engine._noise import Noise, Stream, seed_key
 from jaxval.engine._sampling import Sampling
@@ -110,7 +110,7 @@ class Sensitivity:
     names: list[str]
     seasonal_volatility: bool
 
-    def parameters(self, process: LogProduction) -> dict[str, Any]:
+    def parameters(self, process: LogProduction) -> dict[str, PyTree]:
         keys = [key.name for key in dataclasses.fields(process.assets[0])]
         keys = [key for key in keys if self.seasonal_volatility or not key.startswith("sigma_")]
         return {

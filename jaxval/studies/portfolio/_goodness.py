@@ -35,9 +35,11 @@ def window_fits(fits: dict[str, AssetFit], dates: pd.DatetimeIndex) -> pd.DataFr
             for first in range(0, len(dates) - length + 1, length):
                 part = fit.residuals[first : first + length]
                 if np.isfinite(np.diff(part)).sum() > length / 2 and np.nanstd(np.diff(part)) > 0:
-                    found = constant_volatility_fit(part)
-                    distances = _distance(part, found), _distance(fit.residuals, found)
-                    rows.append((name, window, dates[first], found["reversion_per_day"], found["sigma"], *distances))
+                    estimates = constant_volatility_fit(part)
+                    distances = _distance(part, estimates), _distance(fit.residuals, estimates)
+                    rows.append(
+                        (name, window, dates[first], estimates["reversion_per_day"], estimates["sigma"], *distances)
+                    )
     columns = ["asset", "window", "from", "reversion_per_day", "sigma", "distance", "distance_overall"]
     return pd.DataFrame(rows, columns=columns)
 
@@ -70,11 +72,11 @@ def diagnose(fit: AssetFit, windows: pd.DataFrame) -> AssetDiagnostics:
 
 def compare_with_later(name: str, observed: pd.Series, bands: np.ndarray, means: np.ndarray) -> AssetBacktest | None:
     """`bands` are each day's simulated quantiles, from 5% to 95%, and `means` its mean, in MWh."""
-    known = observed.notna().to_numpy()
-    if not known.any():
+    has_data = observed.notna().to_numpy()
+    if not has_data.any():
         return None
-    seen = observed.to_numpy()[known]
-    ratio = float(seen.sum() / means[known].sum())
+    seen = observed.to_numpy()[has_data]
+    ratio = float(seen.sum() / means[has_data].sum())
     if len(seen) >= WINDOWS["half_year"] and abs(ratio - 1) > _LEVEL_TOLERANCE:
         warn(
             f"assets.{name}: later output was {ratio:.0%} of the model's mean. If capacity changed, give "
@@ -83,6 +85,6 @@ def compare_with_later(name: str, observed: pd.Series, bands: np.ndarray, means:
     return AssetBacktest(
         days=len(seen),
         observed_over_simulated=ratio,
-        mean_absolute_error_mwh=float(np.abs(seen - means[known]).mean()),
-        coverage=float(np.mean((seen >= bands[0, known]) & (seen <= bands[-1, known]))),
+        mean_absolute_error_mwh=float(np.abs(seen - means[has_data]).mean()),
+        coverage=float(np.mean((seen >= bands[0, has_data]) & (seen <= bands[-1, has_data]))),
     )

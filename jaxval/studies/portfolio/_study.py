@@ -112,17 +112,17 @@ def _mix(
     case: PortfolioCase, place: int, weights: np.ndarray, measured: Expectation, observed: np.ndarray, size: float
 ) -> Mix:
     figures = {name: estimate[place] for name, estimate in measured.estimates.items() if name != "asset energy"}
-    known, settings, backtest = np.isfinite(observed), case.valuation, None
-    if known.any():
+    has_data, settings, backtest = np.isfinite(observed), case.valuation, None
+    if has_data.any():
         breaches = int(np.sum(observed < figures["floors"].mean))
         backtest = MixBacktest(
-            days=int(known.sum()),
+            days=int(has_data.sum()),
             breaches=breaches,
-            breach_rate=breaches / int(known.sum()),
+            breach_rate=breaches / int(has_data.sum()),
             p_value=sample_mean(measured.samples["breaches"][place] >= breaches, settings.antithetic),
-            shortfall_rate=float(np.mean(observed[known] < settings.threshold)),
-            mean_output=float(observed[known].mean()),
-            lowest_output=float(observed[known].min()),
+            shortfall_rate=float(np.mean(observed[has_data] < settings.threshold)),
+            mean_output=float(observed[has_data].mean()),
+            lowest_output=float(observed[has_data].min()),
         )
         if backtest.p_value.mean < _SURPRISE:
             warn(

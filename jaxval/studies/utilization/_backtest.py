@@ -93,11 +93,14 @@ def _as_table(rows: list[dict], horizon: int) -> pd.DataFrame:
 
 def score(forecasts: pd.DataFrame) -> pd.DataFrame:
     """The paper's three losses on the logit, the error in utilization and the intervals' coverage."""
-    known = forecasts.dropna(subset="observed")
-    losses = known.assign(
-        mse=(known["logit"] - known["observed_logit"]) ** 2,
-        utilization_mse=(known["mean"] - known["observed"]) ** 2,
-        coverage=known["observed"].between(known["lower"], known["upper"]).where(known["lower"].notna()).astype(float),
+    scored = forecasts.dropna(subset="observed")
+    losses = scored.assign(
+        mse=(scored["logit"] - scored["observed_logit"]) ** 2,
+        utilization_mse=(scored["mean"] - scored["observed"]) ** 2,
+        coverage=scored["observed"]
+        .between(scored["lower"], scored["upper"])
+        .where(scored["lower"].notna())
+        .astype(float),
     ).groupby(["model", "days_ahead"], sort=False)
     scores, count = losses[["mse", "utilization_mse", "coverage", "parameters"]].mean(), losses.size()
     scores = scores.assign(

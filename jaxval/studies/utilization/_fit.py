@@ -10,6 +10,7 @@ from scipy.special import expit
 
 from jaxval._errors import FitError, InputError, warn
 from jaxval._schema import Section, validate
+from jaxval._types import Keywords
 from jaxval.calibration.production._reverting_moments import fit_fractional, fit_gamma, fit_levy
 from jaxval.calibration.wind._stepwise import least_squares, select_terms
 from jaxval.cases._production import given
@@ -106,12 +107,12 @@ def _fit_mean(
         periods, trend = like.periods_days or [], bool(like.trend_per_year)
     columns = open_columns(periods, trend)
     coefficients = iter(least_squares(joined(columns), response).tolist())
-    found: dict[str, Any] = {name: [next(coefficients) for _ in block.T] for name, block in columns.items()}
-    if "level" in found:
-        found["level"] = found["level"][0]
-    if "trend_per_year" in found:
-        found["trend_per_year"] = found["trend_per_year"][0] if trend else 0.0
-    return mean.model_copy(update=found | {"periods_days": periods}), p_values
+    estimates: Keywords = {name: [next(coefficients) for _ in block.T] for name, block in columns.items()}
+    if "level" in estimates:
+        estimates["level"] = estimates["level"][0]
+    if "trend_per_year" in estimates:
+        estimates["trend_per_year"] = estimates["trend_per_year"][0] if trend else 0.0
+    return mean.model_copy(update=estimates | {"periods_days": periods}), p_values
 
 
 def _choose_terms(
@@ -132,22 +133,22 @@ def _choose_terms(
     return kept, "trend" in chosen, p_values
 
 
-def _starting_state(fitted: Fitted, last: datetime.date) -> dict[str, Any]:
+def _starting_state(fitted: Fitted, last: datetime.date) -> Keywords:
     model, residuals = fitted.model, fitted.residuals.copy()
     date = model.date or last
     days = day_numbers(str(last)) + np.arange(1 - len(residuals), 1)
     # A missing day takes its expected value given the day before.
     for day in np.flatnonzero(np.isnan(residuals)):
         residuals[day] = np.exp(-(model.levy.reversion_per_day or 0.0)) * residuals[day - 1]
-    known = expit(residuals + seasonal_mean(model.mean, days))[days <= day_numbers(str(date))]
-    if date > last or not len(known):
+    utilization = expit(residuals + seasonal_mean(model.mean, days))[days <= day_numbers(str(date))]
+    if date > last or not len(utilization):
         if model.spot is None:
             raise InputError(f"model.date: the data has no value on {date}. Choose another day, or give model.spot.")
         return {"history": model.history or []}
     if date < last:
         warn(f"Forecasts and values start from model.date, {date}, though the data runs to {last}.")
-    history = known[-model.memory_days : -1].tolist() if model.history is None else model.history
-    return {"date": date, "spot": model.spot or float(known[-1]), "history": history}
+    history = utilization[-model.memory_days : -1].tolist() if model.history is None else model.history
+    return {"date": date, "spot": model.spot or float(utilization[-1]), "history": history}
 
 
 def without_data(model: UtilizationModel, process: ProcessName) -> UtilizationModel:

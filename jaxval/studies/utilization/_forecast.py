@@ -70,16 +70,25 @@ def stationary_deviation(model: UtilizationModel, process: ProcessName) -> float
 
 def _stationary(model: UtilizationModel, process: ProcessName) -> tuple[float, float, float, float]:
     """Every residual is normal plus Gamma: its mean, the normal part's variance, and the Gamma's shape and scale."""
-    known = given(getattr(model, process))
+    parameters = given(getattr(model, process))
     if process == "gamma":
-        return known["shift"] + known["shape"] / known["rate"], 0.0, known["shape"], 1 / known["rate"]
+        return (
+            parameters["shift"] + parameters["shape"] / parameters["rate"],
+            0.0,
+            parameters["shape"],
+            1 / parameters["rate"],
+        )
     if process == "levy":
-        shape, scale = known["jumps_per_day"] / known["reversion_per_day"], known["jump_size"]
-        return known["mean"], known["sigma"] ** 2 / 2 - shape * scale**2, shape, scale
+        shape, scale = parameters["jumps_per_day"] / parameters["reversion_per_day"], parameters["jump_size"]
+        return parameters["mean"], parameters["sigma"] ** 2 / 2 - shape * scale**2, shape, scale
     with working_in("float64"):
         return (
             0.0,
-            float(_fractional_variance(*np.array([known["hurst"], known["reversion_per_day"], known["sigma"]]))),
+            float(
+                _fractional_variance(
+                    *np.array([parameters["hurst"], parameters["reversion_per_day"], parameters["sigma"]])
+                )
+            ),
             0.0,
             0.0,
         )

@@ -3,7 +3,6 @@
 import dataclasses
 import datetime
 from dataclasses import dataclass
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,6 +12,7 @@ import pandas as pd
 
 from jaxval._errors import InputError, collect_warnings, warn
 from jaxval._memory import once
+from jaxval._types import PyTree
 from jaxval.assets.wind._derivative import WindDerivative
 from jaxval.cases._production import given, these_days
 from jaxval.engine._expectation import Expectation, expectation
@@ -76,14 +76,14 @@ def contract_period(name: str, contract: Contract, date: datetime.date, observed
 
 def build_process(model: UtilizationModel, name: ProcessName, days: int) -> Utilization:
     """The process of a complete model, for `days` days after `model.date`."""
-    known, mean = given(getattr(model, name)), model.mean
+    parameters, mean = given(getattr(model, name)), model.mean
     residual: FractionalOU | LevyOU | GammaOU
     if name == "fractional":
-        residual = FractionalOU(**known, days=days)
+        residual = FractionalOU(**parameters, days=days)
     elif name == "levy":
-        residual = LevyOU(**known, slots=jump_slots(known["jumps_per_day"]))
+        residual = LevyOU(**parameters, slots=jump_slots(parameters["jumps_per_day"]))
     else:
-        residual = GammaOU(**known, slots=jump_slots(known["shape"] * known["reversion_per_day"]))
+        residual = GammaOU(**parameters, slots=jump_slots(parameters["shape"] * parameters["reversion_per_day"]))
     history = np.array((model.history or []) if name == "fractional" else [])
     numbers = day_numbers(str(model.date)) + np.arange(-len(history), days + 1)
     return Utilization(
@@ -133,7 +133,7 @@ def book_greeks(book: Book, model: UtilizationModel, name: ProcessName, sampling
         keys = [key for key in keys if not key.startswith("jump")]
     terms = ["level", "trend_per_year", *(["sines", "cosines"] if model.mean.periods_days else [])]
 
-    def chosen(book: Book) -> dict[str, Any]:
+    def chosen(book: Book) -> dict[str, PyTree]:
         return {
             "model.spot": book.process.spot,
             **{f"model.mean.{term}": getattr(book.process, term) for term in terms},

@@ -45,9 +45,9 @@ def appraise(policies: Policies, followed: Expectation, row: int, antithetic: bo
         # One Newton step, on fresh paths, from the cost at which the policy is indifferent. Waiting defers the cost.
         deferred = np.where(years[-1] < project.decision_years, np.exp(-project.farm.rate * years[-1]), 0)
         slope, gain = output * (1 - deferred.mean()), figures["gain"][-1]
-        found = costs[-1] > 0 and slope > 0
+        has_root = costs[-1] > 0 and slope > 0
         waiting_lcoe = (
-            linearised(max(costs[-1] - gain.mean / slope, 0), [(-1 / slope, gain)]) if found else Estimate(costs[-1])
+            linearised(max(costs[-1] - gain.mean / slope, 0), [(-1 / slope, gain)]) if has_root else Estimate(costs[-1])
         )
     return Appraisal(
         daily_output_mwh=figures["daily_output"],

@@ -1,11 +1,12 @@
 """The case of the `wind-investment` study."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from jaxval._limits import MAX_YEARS
 from jaxval._schema import NonNegative, Positive, Section
+from jaxval._types import Unchecked
 from jaxval.cases._case import Case
 from jaxval.cases._power_curve import PowerCurveSection
 from jaxval.data._spec import DataSection, SeriesSpec
@@ -20,7 +21,7 @@ RATING_TOLERANCE = 1.05
 Years = Annotated[int, Field(ge=1, le=MAX_YEARS)]
 
 
-def _as_list(costs: Any) -> Any:
+def _as_list(costs: Unchecked) -> Unchecked:
     return [costs] if isinstance(costs, int | float) else costs
 
 

@@ -96,9 +96,9 @@ def _score(case: WindInvestmentCase, history: History, fitted: Fitted, test: pd.
     # Wind and price are forecast apart, each from its own last day, and so without correlation.
     parameters["correlation"] = parameters["final_correlation"] = np.zeros(())
 
-    def forecast(known: pd.Series, days: pd.Index) -> tuple[Turbine, pd.Index]:
-        model = fitted.model.with_parameters(parameters, {}, known.index[-1].date())
-        return Turbine.of(model, case.farm, fitted.conversions), (days - known.index[-1]).days - 1
+    def forecast(past: pd.Series, days: pd.Index) -> tuple[Turbine, pd.Index]:
+        model = fitted.model.with_parameters(parameters, {}, past.index[-1].date())
+        return Turbine.of(model, case.farm, fitted.conversions), (days - past.index[-1]).days - 1
 
     turbine, ahead = forecast(before.wind, test.index)
     price_paths = None

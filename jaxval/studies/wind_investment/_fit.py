@@ -169,19 +169,19 @@ def _remaining(
     case: WindInvestmentCase, history: History, parameters: Parameters, today: datetime.date
 ) -> tuple[Parameters, int | None]:
     """The parameters that follow from the others, and the days behind the correlation."""
-    found = {"wind.anomaly": 0.0, "wind.max_speed": _NO_WIND_LIMIT, "price.shift": 0.0, "price.short_term": 0.0}
+    remaining = {"wind.anomaly": 0.0, "wind.max_speed": _NO_WIND_LIMIT, "price.shift": 0.0, "price.short_term": 0.0}
     common_days = None
     if "capacity_factor" not in parameters:
-        found["capacity_factor"] = capacity_factor(case, history)
+        remaining["capacity_factor"] = capacity_factor(case, history)
     if history.wind is not None:
-        found["wind.max_speed"] = history.wind.max()
-        if len(known := wind_anomalies(history.wind, parameters).loc[: pd.Timestamp(today)]):
-            found["wind.anomaly"] = (
-                known.iloc[-1] * parameters["wind.persistence"] ** (today - known.index[-1].date()).days
+        remaining["wind.max_speed"] = history.wind.max()
+        if len(anomalies := wind_anomalies(history.wind, parameters).loc[: pd.Timestamp(today)]):
+            remaining["wind.anomaly"] = (
+                anomalies.iloc[-1] * parameters["wind.persistence"] ** (today - anomalies.index[-1].date()).days
             )
     if "correlation" not in parameters:
-        found["correlation"], common_days = _correlation(history, {"price.shift": np.zeros(())} | parameters)
-    return {key: np.asarray(value, dtype=float) for key, value in found.items()}, common_days
+        remaining["correlation"], common_days = _correlation(history, {"price.shift": np.zeros(())} | parameters)
+    return {key: np.asarray(value, dtype=float) for key, value in remaining.items()}, common_days
 
 
 def _correlation(history: History, parameters: Parameters) -> tuple[float, int]:

@@ -2,14 +2,16 @@
 
 import datetime
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
 from jaxval._errors import FitError, InputError
 from jaxval._limits import MAX_YEARS
+from jaxval._parameters import Numbers
 from jaxval._schema import NonNegative, Positive, Section, suggest, validate
+from jaxval._types import Keywords
 from jaxval.data._spec import Day
 from jaxval.valuation._settings import Rate
 
@@ -151,10 +153,10 @@ class ModelSection(Section):
             raise ValueError(
                 f"knots is {self.knots}, but spline.ordinates has {len(ordinates)}. Leave one of them out."
             )
-        known, given = [key for keys in UNCERTAIN.values() for key in keys], self.parameters
+        choices, given = [key for keys in UNCERTAIN.values() for key in keys], self.parameters
         for key, draws in (self.deviations or {}).items():
-            if key not in known:
-                raise ValueError(f"deviations has the unknown key {key!r}. {suggest(key, known)}")
+            if key not in choices:
+                raise ValueError(f"deviations has the unknown key {key!r}. {suggest(key, choices)}")
             shapes = {np.shape(row) for row in draws}
             if key in given and (len(shapes) != 1 or np.shape(draws)[:-1] != given[key].shape or not np.size(draws)):
                 raise ValueError(f"deviations of {key!r} must be one list of draws for each of its numbers.")
@@ -176,7 +178,7 @@ class ModelSection(Section):
         return {key: np.array(draws) for key, draws in (self.deviations or {}).items() if key in given}
 
     def with_parameters(self, parameters: Parameters, deviations: Parameters, today: datetime.date) -> "ModelSection":
-        table: dict[str, Any] = {"conversion": self.conversion, "knots": self.knots, "today": today}
+        table: Keywords = {"conversion": self.conversion, "knots": self.knots, "today": today}
         for key, value in parameters.items():
             part, _, name = key.rpartition(".")
             (table.setdefault(part, {}) if part else table)[name] = value.tolist()
@@ -189,7 +191,7 @@ class ModelSection(Section):
             raise FitError(f"The fit gave an unusable model.{error} Check the data, or give that value.") from None
 
 
-def deviate(key: str, value: Any, deviation: Any) -> Any:
+def deviate(key: str, value: Numbers, deviation: Numbers) -> Numbers:
     return value * (1 + deviation) if key.endswith(_PROPORTIONAL) else value + deviation
 
 

@@ -1,12 +1,11 @@
 """A history as the likelihood needs it, the constants that it implies, and a first guess at every parameter."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from jaxval._errors import InputError, warn
 from jaxval._precision import working_in
+from jaxval._types import PyTree
 from jaxval.assets.wind._conversion import spline_basis
 from jaxval.calibration.wind._farm_model import Observations, Prices, Products
 from jaxval.processes._seasonality import day_numbers, fourier_terms, weekday_terms
@@ -25,18 +24,18 @@ Guesses = dict[str, np.ndarray | float]
 
 def constants(history: History, parts: list[str], given: Parameters) -> Parameters:
     """`given`, and the parameters of `parts` that are read off the data and not sampled."""
-    found: Guesses = {}
+    guesses: Guesses = {}
     if "wind" in parts and history.wind is not None:
         from scipy.stats import boxcox_normmax
 
-        found["wind.max_speed"] = history.wind.max()
-        found["wind.box_cox"] = np.clip(boxcox_normmax(history.wind.to_numpy() + CALM_OFFSET, method="mle"), -2, 3)
+        guesses["wind.max_speed"] = history.wind.max()
+        guesses["wind.box_cox"] = np.clip(boxcox_normmax(history.wind.to_numpy() + CALM_OFFSET, method="mle"), -2, 3)
     for curve in {"spline", "polynomial"} & set(parts):
         assert history.pairs is not None
-        found[f"{curve}.speed_range"] = history.pairs.wind.agg(["min", "max"]).to_numpy()
+        guesses[f"{curve}.speed_range"] = history.pairs.wind.agg(["min", "max"]).to_numpy()
     if "price" in parts and history.price is not None:
-        found["price.shift"] = price_shift(history.price, given.get("price.shift"))
-    return {key: np.asarray(value, dtype=float) for key, value in found.items()} | given
+        guesses["price.shift"] = price_shift(history.price, given.get("price.shift"))
+    return {key: np.asarray(value, dtype=float) for key, value in guesses.items()} | given
 
 
 def price_shift(price: pd.Series, given: np.ndarray | None) -> float:
@@ -61,7 +60,7 @@ def observations(
 ) -> tuple[Observations, Guesses]:
     """`given` must hold the `constants`. Prices are padded to at least `price_rows`."""
     pairs = priors.pairs(0 if history.price is None else len(history.price))
-    data: dict[str, Any] = dict.fromkeys(PARTS)
+    data: dict[str, PyTree] = dict.fromkeys(PARTS)
     guesses: Guesses = {}
     if "wind" in parts:
         data["wind"], guesses = _wind(history.wind, given)

@@ -2,7 +2,6 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxval._fusion import Vector
+from jaxval._parameters import Numbers
 from jaxval._progress import report_progress
 from jaxval.assets.wind._investment import FIRST_YEAR, WAITING, Earnings
 from jaxval.engine._basis import Basis, Powers, Splines
@@ -84,7 +84,7 @@ def _training_earnings(project: Project, sampling: Sampling, paths: int) -> Earn
         own = dataclasses.replace(sampling, paths=size, antithetic=True, seed=(sampling.seed + number) % 2**32)
         streamed = expectation(measure_earnings, project, own, keep=names, cpu_chunk=CPU_CHUNK, family=Stream.FIT)
         batches.append({name: sample.astype(sampling.precision) for name, sample in streamed.samples.items()})
-    kept: dict[str, Any] = {name: np.concatenate([batch[name] for batch in batches], axis=-1) for name in names}
+    kept: dict[str, Numbers] = {name: np.concatenate([batch[name] for batch in batches], axis=-1) for name in names}
     return Earnings(kept["revenue"], kept.get("support", np.zeros_like(kept["revenue"])), tuple(kept["signals"]))
 
 

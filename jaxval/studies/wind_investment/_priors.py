@@ -1,11 +1,11 @@
 """The `[priors]` table. The defaults are the paper's."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from pydantic import model_validator
 
 from jaxval._schema import Positive, Section
+from jaxval._types import Unchecked
 
 
 class NormalPrior(Section):
@@ -68,7 +68,7 @@ class PriorsSection(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _keep_defaults(cls, table: Any) -> Any:
+    def _keep_defaults(cls, table: Unchecked) -> Unchecked:
         if not isinstance(table, Mapping):
             return table
         return {

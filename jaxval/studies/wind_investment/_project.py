@@ -1,6 +1,7 @@
 """The project as the engine sees it, and what is measured on each of its paths."""
 
-from typing import Any, NamedTuple, Self
+from types import ModuleType
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxval._parameters import Numbers
 from jaxval.assets.wind._investment import WAITING, Earnings, Investment
 from jaxval.engine._noise import Noise
 from jaxval.engine._policy import Policy, follow_path
@@ -37,7 +39,7 @@ class Project(eqx.Module):
     def steps(self) -> int:
         return self.decision_years + self.lifetime
 
-    def discounted_output(self, xp: Any = jnp) -> Any:
+    def discounted_output(self, xp: ModuleType = jnp) -> Numbers:
         """The lifetime's MWh at the capacity factor, each discounted to the day of building. `xp` is NumPy or JAX's."""
         turbine, days = self.farm.turbine, np.arange(1, DAYS_A_YEAR * self.lifetime + 1)
         daily = self.farm.turbines * turbine.capacity_mwh * turbine.parameters["capacity_factor"]

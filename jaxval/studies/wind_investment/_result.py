@@ -59,7 +59,7 @@ class Observed:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Simulated:
+class SimulatedFigures:
     daily_output_mwh: Estimate
     # Of the lifetime's revenue of a farm built today.
     revenue_distribution: Distribution
@@ -126,5 +126,5 @@ class WindInvestmentResult(Result):
     options: list[Option]
     conversions: dict[str, Appraisal]
     observed: Observed
-    simulated: Simulated
+    simulated: SimulatedFigures
     diagnostics: Diagnostics

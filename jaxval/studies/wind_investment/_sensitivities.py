@@ -1,17 +1,17 @@
 """Greeks and dual bounds of the chosen conversion's options."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from jaxval._errors import warn
 from jaxval._estimate import Estimate
+from jaxval._types import Inputs, Observation, PyTree, State
 from jaxval.engine._bounds import Relaxation, path_gaps
 from jaxval.engine._expectation import expectation
 from jaxval.engine._forward import Model
 from jaxval.engine._noise import Noise, Stream
+from jaxval.engine._policy import Policy
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._stream import stream
 from jaxval.studies.wind_investment._policies import CPU_CHUNK
@@ -44,7 +44,7 @@ def greeks(grid: Grid, sampling: Sampling) -> dict[str, Estimate]:
     """Each Greek for every cost. The policy is held fixed, which at its optimum changes nothing to first order."""
     names = greek_names(grid.project.farm)
 
-    def pick(grid: Grid) -> dict[str, Any]:
+    def pick(grid: Grid) -> dict[str, PyTree]:
         farm = grid.project.farm
         leaves = {f"model.{key}": leaf for key, leaf in farm.turbine.parameters.items()}
         leaves |= {
@@ -80,7 +80,7 @@ def _jumps(turbine: Turbine) -> bool:
 class _Earning(YearlyFarm):
     """Observes only what the investment needs, under the first conversion."""
 
-    def step(self, state: Any, noise: Any, inputs: Any) -> tuple[Any, Any]:
+    def step(self, state: State, noise: PyTree, inputs: Inputs) -> tuple[State, Observation]:
         state, year = super().step(state, noise, inputs)
         return state, jax.tree.map(lambda leaf: leaf[0], year.earnings)
 
@@ -98,7 +98,7 @@ def _gaps_by_cost(grid: Grid, noise: Noise) -> dict[str, Array]:
     project, farm = grid.project, grid.project.farm
     process = _Earning(farm.turbine, farm.turbines, farm.rate, farm.minimum_price, farm.basis)
 
-    def at_cost(lcoe: Array, policy: Any) -> dict[str, Array]:
+    def at_cost(lcoe: Array, policy: Policy) -> dict[str, Array]:
         asset = project.investment(lcoe * project.discounted_output())
         return path_gaps((Model(process, asset), policy, Relaxation(asset, policy), _NESTED_DRAWS), noise)
 

@@ -16,7 +16,7 @@ from jaxval.studies.wind_investment._history import History, load_history
 from jaxval.studies.wind_investment._policies import fit_policies
 from jaxval.studies.wind_investment._presentation import present
 from jaxval.studies.wind_investment._project import Grid, Project
-from jaxval.studies.wind_investment._result import Diagnostics, Observed, Option, Simulated, WindInvestmentResult
+from jaxval.studies.wind_investment._result import Diagnostics, Observed, Option, SimulatedFigures, WindInvestmentResult
 from jaxval.studies.wind_investment._sensitivities import dual_gaps, first_row, greeks
 from jaxval.valuation._distribution import Distribution
 
@@ -55,7 +55,7 @@ def run(case: WindInvestmentCase) -> WindInvestmentResult:
         options=options,
         conversions=appraisals,
         observed=observed,
-        simulated=Simulated(
+        simulated=SimulatedFigures(
             daily_output_mwh=chosen.daily_output_mwh,
             revenue_distribution=Distribution.of(revenues, sampling.antithetic),
         ),

@@ -1,6 +1,6 @@
 """One turbine's wind, price and output, day by day."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,12 +8,14 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxval._parameters import Numbers
 from jaxval._precision import Precision, to_numpy, to_working, working_in
 from jaxval._programs import compiled
+from jaxval._types import Inputs, PyTree, State
 from jaxval.assets.wind._conversion import HOURS_A_DAY, Conversion, FixedOutput, NoisyCurve, RatedCurve
 from jaxval.assets.wind._power_curve import PowerCurve
 from jaxval.engine._simulate import simulate
-from jaxval.processes._process import Process
+from jaxval.processes._process import NoiseSource, Process
 from jaxval.processes._seasonality import day_numbers
 from jaxval.processes.wind._box_cox_wind import BoxCoxWind
 from jaxval.processes.wind._two_factor_price import TwoFactorPrice
@@ -23,16 +25,16 @@ from jaxval.studies.wind_investment._model import ModelSection, deviate
 
 
 class Day(NamedTuple):
-    speed: Any
-    price: Any
+    speed: Numbers
+    price: Numbers
     # In MWh, under each conversion.
-    outputs: tuple[Any, ...]
+    outputs: tuple[Numbers, ...]
 
 
 class Turbine(Process):
     """Daily wind, price and output. Each path starts by choosing one posterior draw of all the parameters."""
 
-    parameters: dict[str, Any]
+    parameters: dict[str, Numbers]
     deviations: dict[str, Float[np.ndarray, "*number draw"]]
     today: Int[ArrayLike, ""]
     capacity_mwh: Float[ArrayLike, ""]
@@ -53,11 +55,11 @@ class Turbine(Process):
     def noise_size(self) -> int:
         return 3
 
-    def draw(self, source: Any, number: ArrayLike) -> Any:
+    def draw(self, source: NoiseSource, number: ArrayLike) -> PyTree:
         """The usual numbers, but as separate scalars: under `vmap`, XLA is slow on vectors of three."""
         return tuple(source.normal(number * self.noise_size + place, 1)[0] for place in range(self.noise_size))
 
-    def init(self, noise: Array) -> Any:
+    def init(self, noise: Array) -> State:
         drawn, place = dict(self.parameters), self.place(noise)
         for key, deviations in self.deviations.items():
             draws = jnp.shape(deviations)[-1]
@@ -70,16 +72,16 @@ class Turbine(Process):
         """Where the path's draw lies among all the draws, from 0 to 1, given the noise that starts the path."""
         return ndtr(noise[2])
 
-    def inputs(self, steps: int) -> Any:
+    def inputs(self, steps: int) -> Inputs:
         return self._market(self.parameters).inputs(steps)
 
-    def step(self, state: Any, noise: Array, inputs: Any) -> tuple[Any, Day]:
+    def step(self, state: State, noise: Array, inputs: Inputs) -> tuple[State, Day]:
         moving, market, conversions = state
         moving, (speed, price) = market.step(moving, noise[:2], inputs)
         outputs = tuple(convert(speed, noise[2]) for convert in conversions)
         return (moving, market, conversions), Day(speed, price, outputs)
 
-    def conversion(self, name: str, parameters: dict[str, Any]) -> Conversion:
+    def conversion(self, name: str, parameters: dict[str, Numbers]) -> Conversion:
         if name == "spline":
             return NoisyCurve.spline(**_part(parameters, name), capacity_mwh=self.capacity_mwh)
         if name == "polynomial":
@@ -89,7 +91,7 @@ class Turbine(Process):
             return RatedCurve(self.curve)
         return FixedOutput(parameters["capacity_factor"] * self.capacity_mwh)
 
-    def _market(self, parameters: dict[str, Any]) -> WindAndPrice:
+    def _market(self, parameters: dict[str, Numbers]) -> WindAndPrice:
         return WindAndPrice(
             BoxCoxWind(**_part(parameters, "wind"), today=self.today),
             TwoFactorPrice(**_part(parameters, "price"), today=self.today),
@@ -99,7 +101,7 @@ class Turbine(Process):
         )
 
 
-def _part(parameters: dict[str, Any], part: str) -> dict[str, Any]:
+def _part(parameters: dict[str, Numbers], part: str) -> dict[str, Numbers]:
     return {key.removeprefix(f"{part}."): value for key, value in parameters.items() if key.startswith(f"{part}.")}
 
 

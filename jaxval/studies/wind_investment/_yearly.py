@@ -1,6 +1,6 @@
 """The farm as a process with one step a year, whose days are summed as they are simulated."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxval._types import Inputs, Observation, PyTree, State
 from jaxval.assets.wind._investment import Earnings
 from jaxval.engine._noise import Noise
 from jaxval.engine._simulate import fold_path
@@ -43,29 +44,29 @@ class YearlyFarm(Process):
     minimum_price: Float[ArrayLike, ""] | None
     basis: str = eqx.field(static=True, default="state")
 
-    def draw(self, noise: Any, number: ArrayLike) -> Any:
+    def draw(self, noise: PyTree, number: ArrayLike) -> PyTree:
         # The engine maps over the last axis of every leaf.
         paths = noise.path.shape
         key = jnp.broadcast_to(noise.key.reshape(2, *[1] * len(paths)), (2, *paths))
         days_before = (jnp.asarray(number, jnp.int32) - 2) * DAYS_A_YEAR
         return _Address(Noise(key, noise.path, noise.antithetic), jnp.broadcast_to(days_before, paths))
 
-    def init(self, noise: Any) -> Any:
+    def init(self, noise: PyTree) -> State:
         return self.turbine.init(self.turbine.draw(noise.noise, 0))
 
-    def inputs(self, steps: int) -> Any:
+    def inputs(self, steps: int) -> Inputs:
         def by_year(days: Array) -> Array:
             years = days.reshape(steps - 1, DAYS_A_YEAR, *days.shape[1:])
             return jnp.concatenate([years[:1], years])
 
         return jnp.arange(steps), jax.tree.map(by_year, self.turbine.inputs((steps - 1) * DAYS_A_YEAR))
 
-    def step(self, state: Any, noise: Any, inputs: Any) -> tuple[Any, Year]:
+    def step(self, state: State, noise: PyTree, inputs: Inputs) -> tuple[State, Year]:
         year, calendar = inputs
         zeros = (jnp.zeros(()),) * len(self.turbine.conversions)
         interest = jnp.exp(self.rate * (1 - np.arange(1, DAYS_A_YEAR + 1) / DAYS_A_YEAR))
 
-        def live_a_year() -> Any:
+        def live_a_year() -> PyTree:
             days = _Resumed(self.turbine, state, calendar, noise.days_before)
             return fold_path(days, noise.noise, DAYS_A_YEAR, self._add_day, (state, zeros, zeros, zeros), interest)[0]
 
@@ -76,11 +77,13 @@ class YearlyFarm(Process):
         signals: tuple[Array, ...] = (revenue,)
         if self.basis == "state":
             # Today's factors differ by posterior draw, which nobody knows: the first decision must not see them.
-            known = (market.price.level_after(factors, year), factors.short)
-            signals = tuple(jnp.broadcast_to(jnp.where(year > 0, factor, 0), revenue.shape) for factor in known)
+            level_and_short = (market.price.level_after(factors, year), factors.short)
+            signals = tuple(
+                jnp.broadcast_to(jnp.where(year > 0, factor, 0), revenue.shape) for factor in level_and_short
+            )
         return (after[0], *state[1:]), Year(Earnings(self.turbines * revenue, self.turbines * support, signals), output)
 
-    def _add_day(self, sums: Any, seen: tuple[Any, Day], interest: Array) -> tuple[Any, None]:
+    def _add_day(self, sums: PyTree, seen: tuple[State, Day], interest: Array) -> tuple[PyTree, None]:
         (_, output, revenue, support), (state, day) = sums, seen
 
         def added(totals: tuple[Array, ...], weight: ArrayLike) -> tuple[Array, ...]:
@@ -95,19 +98,19 @@ class _Resumed(Process):
     """A process taken up after `days_before` days. It observes its state too, for the year after."""
 
     process: Process
-    state: Any
-    calendar: Any
+    state: State
+    calendar: Inputs
     days_before: Int[Array, ""]
 
-    def draw(self, noise: Any, number: ArrayLike) -> Any:
+    def draw(self, noise: PyTree, number: ArrayLike) -> PyTree:
         return self.process.draw(noise, self.days_before + number)
 
-    def init(self, noise: Any) -> Any:
+    def init(self, noise: PyTree) -> State:
         return self.state
 
-    def inputs(self, steps: int) -> Any:
+    def inputs(self, steps: int) -> Inputs:
         return self.calendar
 
-    def step(self, state: Any, noise: Any, inputs: Any) -> tuple[Any, Any]:
+    def step(self, state: State, noise: PyTree, inputs: Inputs) -> tuple[State, Observation]:
         state, observation = self.process.step(state, noise, inputs)
         return state, (state, observation)
