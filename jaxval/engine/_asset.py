@@ -1,7 +1,7 @@
 """What the engine asks of an asset: a table of moves, and the cash that a move earns."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from jaxval._errors import InputError
 from jaxval._fusion import Vector
 from jaxval._parameters import Numbers
+from jaxval._types import Inputs, Observation, Terms
 
 # Selecting among this many numbers vectorises, and looking one up does not.
 _SELECTED_ROWS = 4
@@ -38,10 +39,10 @@ class MoveTable(eqx.Module):
     # The moves out of each state, in the order given, the last repeated to fill the row.
     options: Int[Numbers, "state option"]
     # Real numbers that describe each move, such as its energy: a pytree of arrays, each with one number a move.
-    terms: Any
+    terms: Terms
 
     @classmethod
-    def of(cls, source: ArrayLike, target: ArrayLike, terms: Any, options: int = 1) -> "MoveTable":
+    def of(cls, source: ArrayLike, target: ArrayLike, terms: Terms, options: int = 1) -> "MoveTable":
         """A table from its columns. Of equally good moves, the first is taken.
 
         Args:
@@ -73,14 +74,14 @@ class MoveTable(eqx.Module):
     def states(self) -> int:
         return self.options.shape[0]
 
-    def with_terms(self, terms: Any) -> "MoveTable":
+    def with_terms(self, terms: Terms) -> "MoveTable":
         return MoveTable(self.source, self.target, self.options, terms)
 
-    def terms_of(self, moves: Int[Array, " *shape"]) -> Any:
+    def terms_of(self, moves: Int[Array, " *shape"]) -> Terms:
         return jax.tree.map(lambda column: take(column, moves), self.terms)
 
 
-def take(array: Any, rows: Any) -> Array:
+def take(array: Numbers, rows: Numbers) -> Array:
     """`array[rows]` for rows known to be in range, without the checks that keep a loop from vectorising."""
     if np.ndim(array) == 1 and len(array) <= _SELECTED_ROWS:
         return jax.lax.select_n(jnp.asarray(rows), *(jnp.full(np.shape(rows), entry) for entry in jnp.asarray(array)))
@@ -99,8 +100,8 @@ class Periods(NamedTuple):
         >>> hours = jaxval.Periods(observation=np.full(24, 50.0), inputs=np.arange(24), active=np.ones(24, bool))
     """
 
-    observation: Any
-    inputs: Any
+    observation: Observation
+    inputs: Inputs
     active: Bool[Array, " period"]
 
 
@@ -128,41 +129,41 @@ class Asset(eqx.Module):
         """Its states, and the moves between them."""
 
     @abc.abstractmethod
-    def cash(self, terms: Any, observation: Any, inputs: Any) -> Float[Array, ""]:
+    def cash(self, terms: Terms, observation: Observation, inputs: Inputs) -> Float[Array, ""]:
         """The present value that a move earns. `terms` is its row of the table; `inputs` is this step's slice."""
 
-    def inputs(self, steps: int) -> Any:
+    def inputs(self, steps: int) -> Inputs:
         """What is known in advance of each step, along a leading axis of `steps`. By default, its number from 0."""
         return jnp.arange(steps)
 
-    def features(self, observation: Any, inputs: Any) -> Vector:
+    def features(self, observation: Observation, inputs: Inputs) -> Vector:
         """The numbers on which the value of the steps to come is regressed. By default, all that is observed."""
         return [number for leaf in jax.tree.leaves(observation) for number in jnp.ravel(leaf)]
 
-    def allowed(self, terms: Any, observation: Any, inputs: Any) -> Any:
+    def allowed(self, terms: Terms, observation: Observation, inputs: Inputs) -> Numbers:
         """Whether a move may be made now. States from which no allowed moves lead to the end are avoided."""
         return True
 
-    def relevant(self, observation: Any, inputs: Any) -> Any:
+    def relevant(self, observation: Observation, inputs: Inputs) -> Numbers:
         """Whether this path should enter the regression: for an option, whether it is in the money."""
         return True
 
-    def typical_size(self, observation: Any, inputs: Any) -> Any:
+    def typical_size(self, observation: Observation, inputs: Inputs) -> Numbers:
         """A positive number to which the regression's errors are roughly proportional, such as a price level.
 
         Paths are weighted by its inverse square, so that a few extreme ones do not set the policy for all.
         """
         return 1.0
 
-    def report(self, terms: Any, observation: Any, inputs: Any) -> dict[str, Array]:
+    def report(self, terms: Terms, observation: Observation, inputs: Inputs) -> dict[str, Array]:
         """Other quantities of a move, such as energy, to be summed along each path."""
         return {}
 
-    def exposures(self, observation: Any, inputs: Any) -> Vector:
+    def exposures(self, observation: Observation, inputs: Inputs) -> Vector:
         """Numbers to which the value's response to the next shock is roughly proportional, for control variates."""
         return [1.0, *self.features(observation, inputs)]
 
-    def split(self, observation: Any, inputs: Any) -> Periods | None:
+    def split(self, observation: Observation, inputs: Inputs) -> Periods | None:
         """Divide a step, such as a day whose hourly prices are all known, into periods of one move each.
 
         `cash`, `allowed` and `report` then get a period's observation and inputs; the other methods get the step's.

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,8 +10,9 @@ import numpy as np
 
 from jaxval._errors import InputError
 from jaxval._fingerprint import is_ours
-from jaxval._parameters import is_known
+from jaxval._parameters import Numbers, is_known
 from jaxval._precision import to_working
+from jaxval._types import Inputs, Observation, Observations, PyTree, Terms, Unchecked
 from jaxval.engine._asset import Asset, MoveTable, Periods
 from jaxval.engine._checks import check_process, first_path
 from jaxval.engine._overreach import Overreach, overreach, reads_by_index
@@ -34,7 +34,7 @@ def check_model(process: Process, asset: Asset, steps: int) -> None:
     _check_asset(asset, process, steps, ())
 
 
-def check_asset(asset: Asset, observations: Any, *, regressed: bool = True) -> None:
+def check_asset(asset: Asset, observations: Observations, *, regressed: bool = True) -> None:
     """On observations with the axes (step, ..., path). `regressed` is False where no policy is involved."""
     leaves = jax.tree.leaves(observations)
     if not leaves or not all(eqx.is_array(leaf) and leaf.ndim >= 2 and leaf.size for leaf in leaves):
@@ -51,7 +51,7 @@ def check_asset(asset: Asset, observations: Any, *, regressed: bool = True) -> N
         _check_asset(asset, path, len(leaves[0]), () if regressed else _OF_A_POLICY)
 
 
-def _check_asset(asset: Any, prices: Any, steps: int, unused: tuple[str, ...]) -> None:
+def _check_asset(asset: Unchecked, prices: Observations, steps: int, unused: tuple[str, ...]) -> None:
     """`prices` are a process or one path."""
     if not isinstance(asset, Asset):
         given = f"the class {asset.__name__}" if isinstance(asset, type) else f"a {type(asset).__name__}"
@@ -64,11 +64,11 @@ def _check_asset(asset: Any, prices: Any, steps: int, unused: tuple[str, ...]) -
         raise beyond_the_end(f"{type(asset).__name__}.{fault[0]}", *fault[1:])
 
 
-def _path_of(prices: Any, steps: int) -> Any:
+def _path_of(prices: Observations, steps: int) -> Observations:
     return sample_path(prices, first_path(), steps) if isinstance(prices, Process) else prices
 
 
-def _check_shapes(asset: Asset, prices: Any, steps: int, unused: tuple[str, ...]) -> bool:
+def _check_shapes(asset: Asset, prices: Observations, steps: int, unused: tuple[str, ...]) -> bool:
     """Returns whether the asset reads any array by an index that may be out of range."""
     name = type(asset).__name__
     observation = jax.tree.map(lambda leaf: leaf[0], _path_of(prices, steps))
@@ -104,7 +104,7 @@ def _check_shapes(asset: Asset, prices: Any, steps: int, unused: tuple[str, ...]
     return indexed
 
 
-def _some_terms(asset: Asset, steps: int) -> Any:
+def _some_terms(asset: Asset, steps: int) -> Terms:
     """The terms of a few moves, on a leading axis."""
     if isinstance(asset, Stock):
         return Flow(jnp.full(1, asset.limits(steps).opening, float), jnp.zeros(1))
@@ -115,7 +115,7 @@ def _some_terms(asset: Asset, steps: int) -> Any:
     return jax.tree.map(lambda column: jnp.asarray(column)[moves], table.terms)
 
 
-def _require_numbers(method: str, returned: Any, container: type | None, hint: str) -> None:
+def _require_numbers(method: str, returned: Unchecked, container: type | None, hint: str) -> None:
     if container is None:
         numbers = [returned]
     elif container is dict and isinstance(returned, dict):
@@ -134,18 +134,18 @@ def _require_numbers(method: str, returned: Any, container: type | None, hint: s
             raise InputError(f"{method} must return {wanted} for one path, but gives {given}. {hint}")
 
 
-def _asset_reads(asset: Asset, prices: Any, steps: int, unused: tuple[str, ...]) -> dict[str, Overreach]:
-    inputs, known = overreach(lambda: asset.inputs(steps))
+def _asset_reads(asset: Asset, prices: Observations, steps: int, unused: tuple[str, ...]) -> dict[str, Overreach]:
+    inputs, input_reads = overreach(lambda: asset.inputs(steps))
     terms = _some_terms(asset, steps)
 
-    def earned(terms: Any, observation: Any, inputs: Any) -> Any:
+    def earned(terms: Terms, observation: Observation, inputs: Inputs) -> PyTree:
         return jnp.where(asset.allowed(terms, observation, inputs), asset.cash(terms, observation, inputs), 0)
 
-    def of_moves(method: Callable, observation: Any, inputs: Any, active: Any = True) -> Overreach:
+    def of_moves(method: Callable, observation: Observation, inputs: Inputs, active: Numbers = True) -> Overreach:
         read = jax.vmap(lambda row: overreach(method, row, observation, inputs)[1])(terms)
         return read._replace(matters=read.matters & active)
 
-    def of_step(observation: Any, inputs: Any) -> dict[str, Overreach]:
+    def of_step(observation: Observation, inputs: Inputs) -> dict[str, Overreach]:
         used = [method for method in _OF_A_STEP if method not in unused]
         reads = {method: overreach(getattr(asset, method), observation, inputs)[1] for method in used}
         periods = asset.split(observation, inputs)
@@ -154,4 +154,6 @@ def _asset_reads(asset: Asset, prices: Any, steps: int, unused: tuple[str, ...])
             reads[name] = tried(observation, inputs) if periods is None else jax.vmap(tried)(*periods)
         return reads
 
-    return jax.vmap(of_step)(_path_of(prices, steps), inputs) | {"inputs": jax.tree.map(lambda leaf: leaf[None], known)}
+    return jax.vmap(of_step)(_path_of(prices, steps), inputs) | {
+        "inputs": jax.tree.map(lambda leaf: leaf[None], input_reads)
+    }

@@ -6,7 +6,6 @@ Under `jit` or `grad` the parameters are unknown, so only shapes and the use of 
 import contextvars
 import functools
 from collections.abc import Callable, Collection
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,6 +16,7 @@ from jaxval._errors import InputError, warn
 from jaxval._fingerprint import is_ours
 from jaxval._parameters import is_known
 from jaxval._precision import to_working
+from jaxval._types import Inputs, PyTree, State, Unchecked
 from jaxval.engine._noise import Noise, seed_key
 from jaxval.engine._overreach import Overreach, overreach, reads_by_index, stretches_first_argument
 from jaxval.engine._probing import beyond_the_end, explaining, first_overreach, once, own_parts, require_steps, spelt
@@ -32,7 +32,7 @@ def first_path() -> Noise:
     return Noise(jnp.asarray(seed_key(0)), jnp.uint32(0))
 
 
-def check_process(process: Any, steps: int, *, taped: bool = False) -> None:
+def check_process(process: Unchecked, steps: int, *, taped: bool = False) -> None:
     """A state that is `taped`, as in a valuation, must begin in its final type. Elsewhere a plain 0 is promoted."""
     if not isinstance(process, Process):
         given = f"the class {process.__name__}" if isinstance(process, type) else f"a {type(process).__name__}"
@@ -76,7 +76,7 @@ def _check_shapes(process: Process, steps: int, taped: bool) -> bool:
         raise InputError(f"{name}.step observes nothing. Return the price after the state.")
     _require_same_state(name, state, after, taped)
 
-    def both(noise: jax.Array, state: Any, inputs: Any) -> Any:
+    def both(noise: jax.Array, state: State, inputs: Inputs) -> PyTree:
         return process.init(noise), process.step(state, noise, inputs)
 
     if forgotten and stretches_first_argument(both, noise, state, inputs):
@@ -87,7 +87,7 @@ def _check_shapes(process: Process, steps: int, taped: bool) -> bool:
     return reads_by_index(both, noise, state, inputs) or reads_by_index(lambda: process.inputs(steps))
 
 
-def _require_same_state(name: str, before: Any, after: Any, taped: bool) -> None:
+def _require_same_state(name: str, before: State, after: State, taped: bool) -> None:
     if jax.tree.structure(before) != jax.tree.structure(after):
         first, later = (jax.tree.map(lambda _: ..., state) for state in (before, after))
         problem = f"{name}.init gives a state laid out as {first!r:.80}, but {name}.step gives {later!r:.80}."
@@ -118,22 +118,23 @@ def _check_reach(process: Process, steps: int, noise_alone: bool = False) -> Non
 def _process_reads(process: Process, steps: int) -> dict[str, Overreach]:
     process, noise = process.prepare(), first_path()
 
-    def advance(state: Any, known: tuple[jax.Array, Any]) -> tuple[Any, Overreach]:
-        (state, _), read = overreach(process.step, state, process.draw(noise, known[0] + 1), known[1])
+    def advance(state: State, scanned: tuple[jax.Array, Inputs]) -> tuple[State, Overreach]:
+        step, inputs = scanned
+        (state, _), read = overreach(process.step, state, process.draw(noise, step + 1), inputs)
         return state, read
 
     state, opening = overreach(process.init, process.draw(noise, 0))
-    inputs, known = overreach(lambda: process.inputs(steps))
-    reads = jax.tree.map(lambda leaf: leaf[None], {"init": opening, "inputs": known})
+    inputs, input_reads = overreach(lambda: process.inputs(steps))
+    reads = jax.tree.map(lambda leaf: leaf[None], {"init": opening, "inputs": input_reads})
     return reads | {"step": jax.lax.scan(advance, state, (jnp.arange(steps), inputs))[1]}
 
 
-def check_measure(measure: Callable, model: Any, of: Collection[str], keep: Collection[str]) -> None:
+def check_measure(measure: Callable, model: PyTree, of: Collection[str], keep: Collection[str]) -> None:
     if is_ours(measure) and not own_parts(model):
         return
     name, model = getattr(measure, "__name__", "The measure"), to_working(model)
 
-    def check_shapes(model: Any) -> tuple[bool, tuple[tuple[type, int], ...]]:
+    def check_shapes(model: PyTree) -> tuple[bool, tuple[tuple[type, int], ...]]:
         token = _sampled.set(sampled := [])
         try:
             with explaining(name):
@@ -155,5 +156,5 @@ def check_measure(measure: Callable, model: Any, of: Collection[str], keep: Coll
         raise InputError(f"{name} reads entry {fault[2]} of an array of {fault[3]}. Entries count from 0.")
 
 
-def _measure_reads(measure: Callable, model: Any) -> dict[str, Overreach]:
+def _measure_reads(measure: Callable, model: PyTree) -> dict[str, Overreach]:
     return {"": jax.tree.map(lambda leaf: leaf[None], overreach(lambda: measure(model, first_path()))[1])}

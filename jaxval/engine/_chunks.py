@@ -15,19 +15,26 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxval._precision import to_working
 from jaxval._programs import executable_of, start_compiled
 from jaxval._threads import awaited
+from jaxval._types import Keywords, PyTree
 from jaxval.engine._devices import chunk_size
 from jaxval.engine._distributed import require_agreement
 from jaxval.engine._noise import Noise, Stream, seed_key
 from jaxval.engine._sampling import Sampling
 
 # Takes its arguments and the noise of a chunk; returns named arrays with the chunk's paths on the last axis.
-Kernel = Callable[[Any, Noise], dict[str, jax.Array]]
+Kernel = Callable[[PyTree, Noise], dict[str, jax.Array]]
 # A chunk's paths, and its outputs for them.
 Chunk = tuple[range, dict[str, np.ndarray]]
 
 
 def chunks(
-    kernel: Kernel, arguments: Any, sampling: Sampling, cpu_chunk: int, rounds: int, family: Stream, first_path: int = 0
+    kernel: Kernel,
+    arguments: PyTree,
+    sampling: Sampling,
+    cpu_chunk: int,
+    rounds: int,
+    family: Stream,
+    first_path: int = 0,
 ) -> Iterator[Chunk]:
     """This process's chunks in order. Call it inside `working_in`."""
     devices = tuple(jax.local_devices())
@@ -84,15 +91,15 @@ class OnDevices:
     def mesh(self) -> Mesh:
         return Mesh(np.array(self.devices), ("device",))
 
-    def __call__(self, arrays: Any, others: Any, used: jax.Array, firsts: jax.Array) -> dict[str, jax.Array]:
-        def on_device(arrays: Any, used: jax.Array, firsts: jax.Array) -> dict[str, jax.Array]:
+    def __call__(self, arrays: PyTree, others: PyTree, used: jax.Array, firsts: jax.Array) -> dict[str, jax.Array]:
+        def on_device(arrays: PyTree, used: jax.Array, firsts: jax.Array) -> dict[str, jax.Array]:
             return self._rounds(*eqx.combine(arrays, others), used, firsts)
 
         shared, split = PartitionSpec(), PartitionSpec("device")
-        specs: dict[str, Any] = {"in_specs": (shared, shared, split), "out_specs": split}
+        specs: Keywords = {"in_specs": (shared, shared, split), "out_specs": split}
         return jax.shard_map(on_device, mesh=self.mesh, check_vma=False, **specs)(arrays, used, firsts)
 
-    def _rounds(self, arguments: Any, key: jax.Array, used: jax.Array, firsts: jax.Array) -> dict[str, jax.Array]:
+    def _rounds(self, arguments: PyTree, key: jax.Array, used: jax.Array, firsts: jax.Array) -> dict[str, jax.Array]:
         def one_chunk(first: jax.Array) -> dict[str, jax.Array]:
             noise = Noise(key, first + jnp.arange(self.chunk, dtype=jnp.uint32), self.antithetic)
             return {name: output[None] for name, output in self.kernel(arguments, noise).items()}

@@ -1,6 +1,6 @@
 """The stocks from which every later limit can still be met, and the levels at which they are valued."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxval._errors import InputError
 from jaxval._fusion import materialise, run_compiled
 from jaxval._precision import to_numpy, to_working, working_in
+from jaxval._types import Inputs, Observation
 from jaxval.engine._asset import Asset, has_rules
 from jaxval.engine._stock import Stock
 
@@ -58,13 +59,13 @@ class Levels(NamedTuple):
 class Span(NamedTuple):
     """One period: its own inputs, whether anything moves in it, and the limits that are set on its closing stock."""
 
-    inputs: Any
+    inputs: Inputs
     active: Bool[Array, ""]
     low: Array
     high: Array
 
 
-def corridor(asset: Stock, steps: int, observation: Any = None) -> tuple[Levels, Levels]:
+def corridor(asset: Stock, steps: int, observation: Observation = None) -> tuple[Levels, Levels]:
     """The levels before and after each period, with the axes (step, *period). `observation` shows `split` a shape."""
     spans, shape = _spans(asset, steps, observation)
     opening = jnp.asarray(asset.limits(steps).opening, float)
@@ -95,7 +96,7 @@ def stock_levels(asset: Stock, steps: int) -> Float[np.ndarray, "step level"]:
     return np.clip(stocks, after.low[:, None], after.high[:, None])
 
 
-def check_reachable(asset: Stock, steps: int, observation: Any = None) -> Levels:
+def check_reachable(asset: Stock, steps: int, observation: Observation = None) -> Levels:
     """The corridor after each period, in NumPy. Raises `Unreachable` at the first limit that cannot be met."""
     if not isinstance(asset.levels, int | np.integer) or asset.levels < 2:
         raise InputError(f"A stock's levels must be a whole number, at least 2, but is {asset.levels!r}.")
@@ -125,7 +126,7 @@ def check_reachable(asset: Stock, steps: int, observation: Any = None) -> Levels
     return after
 
 
-def _explore(asset: Stock, steps: int, observation: Any) -> tuple:
+def _explore(asset: Stock, steps: int, observation: Observation) -> tuple:
     """Each period's own limits, what can be reached from the opening stock, the corridor, and where it fails."""
     spans, _ = _spans(asset, steps, observation)
     before, after = corridor(asset, steps, observation)
@@ -152,7 +153,7 @@ def _extent(asset: Stock, steps: int) -> tuple[Array, Array]:
     return jnp.minimum(low.min(), opening), jnp.maximum(high.max(), opening)
 
 
-def _spans(asset: Stock, steps: int, observation: Any) -> tuple[Span, tuple[int, ...]]:
+def _spans(asset: Stock, steps: int, observation: Observation) -> tuple[Span, tuple[int, ...]]:
     """All periods along one axis, and the shape (step, *period) that they came from."""
     inputs, limits = asset.inputs(steps), asset.limits(steps)
     for name in ("low", "high"):

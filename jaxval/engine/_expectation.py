@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxval._estimate import Estimate, warn_if_carried_by_few
 from jaxval._fingerprint import is_ours
 from jaxval._fusion import materialise
 from jaxval._padding import cut, lengthened, spare_days
+from jaxval._types import Inputs, Observations, PyTree, State
 from jaxval.engine._checks import check_measure
 from jaxval.engine._forward import over_paths
 from jaxval.engine._noise import Noise, Stream
@@ -22,7 +23,7 @@ from jaxval.engine._stream import stream, stream_sums
 from jaxval.processes._process import Process
 
 # The named figures of one path, from a model (any pytree) and that path's noise.
-Measure = Callable[[Any, Noise], dict[str, jax.Array]]
+Measure = Callable[[PyTree, Noise], dict[str, jax.Array]]
 
 # The name of an observation that is a bare array.
 _BARE = "the observation"
@@ -44,13 +45,13 @@ class _MeasureKernel:
     of: tuple[str, ...]
     mode: str
 
-    def __call__(self, model: Any, noise: Noise) -> dict[str, jax.Array]:
+    def __call__(self, model: PyTree, noise: Noise) -> dict[str, jax.Array]:
         def one(path: jax.Array) -> dict[str, jax.Array]:
             return self._figures(model, Noise(noise.key, path, noise.antithetic))
 
         return jax.vmap(one, out_axes=-1)(noise.path)
 
-    def _figures(self, model: Any, noise: Noise) -> dict[str, jax.Array]:
+    def _figures(self, model: PyTree, noise: Noise) -> dict[str, jax.Array]:
         if not self.selection.names:
             return self.measure(model, noise)
 
@@ -69,7 +70,7 @@ def greek_key(figure: str, parameter: str) -> str:
 
 def expectation(
     measure: Measure,
-    model: Any,
+    model: PyTree,
     sampling: Sampling,
     *,
     greeks: Greeks = False,
@@ -117,7 +118,7 @@ def expectation(
     return Expectation(estimates, slopes, streamed.samples)
 
 
-def mean_observations(process: Process, steps: int, sampling: Sampling) -> Any:
+def mean_observations(process: Process, steps: int, sampling: Sampling) -> Observations:
     """The mean of what `process` observes on the paths of `sampling`, in float64, with a leading axis of `steps`."""
     chunk = 2 ** int(np.clip(np.log2(16_384 / process.noise_size), 5, 11))
     spare = spare_days(steps, process)
@@ -131,11 +132,11 @@ def _observed_sums(arguments: tuple[Process, int, jax.Array], noise: Noise) -> d
     process, steps, paths = arguments
     process, wanted = process.prepare(), materialise(noise.path < paths)
 
-    def advance(state: Any, known: tuple[jax.Array, Any]) -> tuple[Any, dict[str, jax.Array]]:
-        step, inputs = known
+    def advance(state: State, scanned: tuple[jax.Array, Inputs]) -> tuple[State, dict[str, jax.Array]]:
+        step, inputs = scanned
         state, observed = over_paths(process.step, False, False, True)(state, process.draw(noise, step + 1), inputs)
-        named = materialise(observed if isinstance(observed, dict) else {_BARE: observed})
-        return state, {name: jnp.where(wanted, draws, 0).sum(axis=-1, keepdims=True) for name, draws in named.items()}
+        by_name = materialise(observed if isinstance(observed, dict) else {_BARE: observed})
+        return state, {name: jnp.where(wanted, draws, 0).sum(axis=-1, keepdims=True) for name, draws in by_name.items()}
 
     first = over_paths(process.init)(process.draw(noise, 0))
     return jax.lax.scan(advance, first, (jnp.arange(steps), process.inputs(steps)))[1]

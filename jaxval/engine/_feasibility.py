@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jaxval._fusion import run_compiled
 from jaxval._parameters import is_known
 from jaxval._precision import to_working
 from jaxval._programs import _is_outermost
+from jaxval._types import Observations
 from jaxval.engine._asset import Asset, has_rules
 from jaxval.engine._backup import Backup, Values
 from jaxval.engine._corridor import check_reachable
@@ -21,7 +21,7 @@ from jaxval.engine._stock import Stock
 from jaxval.engine._table_programme import TableProgramme
 
 
-def check_limits(asset: Asset, observations: Any) -> None:
+def check_limits(asset: Asset, observations: Observations) -> None:
     """For a stock, over the steps of observations with the axes (step, ..., path)."""
     # The check runs in float64, which cannot be switched on inside a trace.
     if isinstance(asset, Stock) and not asset._can_always_hold and _is_outermost():
@@ -29,7 +29,7 @@ def check_limits(asset: Asset, observations: Any) -> None:
         check_reachable(asset, len(jax.tree.leaves(observations)[0]), blank)
 
 
-def check_rules(asset: Asset, observations: Any, stuck: Bool[Array, " path"]) -> None:
+def check_rules(asset: Asset, observations: Observations, stuck: Bool[Array, " path"]) -> None:
     """Say why the paths marked `stuck` found no way through the moves that are `allowed`."""
     if not has_rules(asset) or not is_known(asset, observations, stuck) or not np.any(stuck):
         return
@@ -69,14 +69,15 @@ def explaining_dead_ends(asset: Asset) -> Iterator[None]:
         ) from None
 
 
-def _blocked(asset: Asset, observations: Any, horizon: Array) -> Bool[Array, " path"]:
+def _blocked(asset: Asset, observations: Observations, horizon: Array) -> Bool[Array, " path"]:
     """Whether no allowed moves get through the first `horizon` steps."""
     programme = TableProgramme(asset, asset.moves())
     steps, *_, paths = jax.tree.leaves(observations)[0].shape
 
-    def back_one(after: Values, known: tuple) -> tuple[Values, None]:
-        before = programme.back_up(known[0], known[1], Backup(after)).values
-        return jnp.where((known[2] < horizon) & (before == -jnp.inf), before, 0), None
+    def back_one(after: Values, scanned: tuple) -> tuple[Values, None]:
+        observation, inputs, step = scanned
+        before = programme.back_up(observation, inputs, Backup(after)).values
+        return jnp.where((step < horizon) & (before == -jnp.inf), before, 0), None
 
-    known = (observations, asset.inputs(steps), jnp.arange(steps))
-    return jax.lax.scan(back_one, jnp.zeros((programme.states, paths)), known, reverse=True)[0][0] == -jnp.inf
+    scanned = (observations, asset.inputs(steps), jnp.arange(steps))
+    return jax.lax.scan(back_one, jnp.zeros((programme.states, paths)), scanned, reverse=True)[0][0] == -jnp.inf

@@ -1,6 +1,6 @@
 """Backward induction: the cash that each state went on to earn is regressed on each step's features."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxval._fusion import dot, materialise
+from jaxval._parameters import Numbers
 from jaxval._precision import to_working
+from jaxval._types import Inputs, Observation, Observations
 from jaxval.engine._asset import Asset, has_rules, take
 from jaxval.engine._backup import Backup, Stage, Values, blank_observation
 from jaxval.engine._basis import Basis, default_basis
@@ -40,7 +42,7 @@ class Policy(eqx.Module):
     def steps(self) -> int:
         return len(self.intercepts)
 
-    def continuation(self, asset: Asset, observation: Any, inputs: Any) -> Values:
+    def continuation(self, asset: Asset, observation: Observation, inputs: Inputs) -> Values:
         """Call this on one step's slice of the policy, with paths on the observation's last axis."""
         regressors = materialise(self.basis(self._scaled(asset, observation, inputs)))
         if self.slopes.size > _UNROLLED_SLOPES:
@@ -52,14 +54,16 @@ class Policy(eqx.Module):
         columns = [self.slopes[:, i, None] for i in range(len(regressors))]
         return materialise(self.intercepts[:, None] + dot(columns, regressors))
 
-    def exposures(self, asset: Asset, observation: Any, inputs: Any, state: Int[Array, " path"]) -> list[Array]:
+    def exposures(
+        self, asset: Asset, observation: Observation, inputs: Inputs, state: Int[Array, " path"]
+    ) -> list[Array]:
         """What each of the next shocks adds to the value of `state`, which makes a close control variate."""
         if self.responses is None:
             return []
         scaled = [1.0, *self._scaled(asset, observation, inputs)]
         return [dot([take(row, state) for row in shock], scaled) for shock in jnp.moveaxis(self.responses, 0, -1)]
 
-    def _scaled(self, asset: Asset, observation: Any, inputs: Any) -> list[Array]:
+    def _scaled(self, asset: Asset, observation: Observation, inputs: Inputs) -> list[Array]:
         features = _features(asset, observation, inputs)
         held = [jnp.clip(feature, self.low[i], self.high[i]) for i, feature in enumerate(features)]
         return materialise([(feature - self.centre[i]) * self.scale[i] for i, feature in enumerate(held)])
@@ -73,7 +77,12 @@ class _Earned(NamedTuple):
 
 
 def induct(
-    asset: Asset, observations: Any, basis: Basis | None, shocks: Shocks | None, everywhere: bool, tilt: Any = 0.0
+    asset: Asset,
+    observations: Observations,
+    basis: Basis | None,
+    shocks: Shocks | None,
+    everywhere: bool,
+    tilt: Numbers = 0.0,
 ) -> tuple[Policy, Bool[Array, " path"]]:
     """The policy, and the paths on which it finds no way to keep the asset's rules.
 
@@ -83,8 +92,8 @@ def induct(
     programme = programme_of(asset)
     steps, *_, paths = jax.tree.leaves(observations)[0].shape
 
-    def back_one(earned: _Earned, known: tuple[Any, Stage, Array | None]) -> tuple[_Earned, Policy]:
-        observation, stage, next_shocks = known
+    def back_one(earned: _Earned, scanned: tuple[Observation, Stage, Array | None]) -> tuple[_Earned, Policy]:
+        observation, stage, next_shocks = scanned
         inputs = programme.inputs_of(stage)
         weights = _weights(asset, observation, inputs, everywhere)
         features = materialise(jnp.stack(_features(asset, observation, inputs)))
@@ -95,16 +104,16 @@ def induct(
         return _Earned(realised, earned.common), policy
 
     following = None if shocks is None else jnp.concatenate([shocks[1:], jnp.zeros_like(shocks[:1])])
-    known = (observations, programme.stages(steps, blank_observation(observations)), following)
+    scanned = (observations, programme.stages(steps, blank_observation(observations)), following)
     nothing = _Earned(jnp.zeros((programme.states, paths)), jnp.zeros((1, paths)))
-    earned, policy = jax.lax.scan(back_one, nothing, known, reverse=True)
+    earned, policy = jax.lax.scan(back_one, nothing, scanned, reverse=True)
     return policy, earned.by_state[0] == -jnp.inf
 
 
 def _fit_step(
     features: Array,
     weights: Array,
-    tilt: Any,
+    tilt: Numbers,
     basis: Basis | None,
     earned: _Earned,
     shocks: Array | None,
@@ -144,7 +153,7 @@ def _fit_step(
     return policy, earned._replace(by_state=materialise(by_state))
 
 
-def _weights(asset: Asset, observation: Any, inputs: Any, everywhere: bool) -> Float[Array, " path"]:
+def _weights(asset: Asset, observation: Observation, inputs: Inputs, everywhere: bool) -> Float[Array, " path"]:
     relevant = jax.vmap(lambda seen: jnp.asarray(everywhere or asset.relevant(seen, inputs)), -1)(observation)
     # Where it is a constant, XLA would spend seconds reducing it while compiling.
     relevant = materialise(relevant)
@@ -154,5 +163,5 @@ def _weights(asset: Asset, observation: Any, inputs: Any, everywhere: bool) -> F
     return materialise(weights / weights.sum())
 
 
-def _features(asset: Asset, observation: Any, inputs: Any) -> list[Float[Array, " path"]]:
+def _features(asset: Asset, observation: Observation, inputs: Inputs) -> list[Float[Array, " path"]]:
     return jax.vmap(lambda seen: [jnp.asarray(x, float) for x in asset.features(seen, inputs)], -1)(observation)

@@ -6,7 +6,6 @@ A path's numbers depend on nothing else, so chunks, devices and machines can sha
 import enum
 import functools
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from jaxval._errors import InputError
 from jaxval._fusion import materialise
-from jaxval._parameters import is_known, whole_number
+from jaxval._parameters import Numbers, is_known, whole_number
 
 MAX_SEED = 2**32 - 1
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -57,7 +56,7 @@ class Noise(eqx.Module):
         return materialise(jnp.where(self.path & 1 == 1, -normal, normal) if self.antithetic else normal)
 
 
-def seed_key(seed: ArrayLike, stream: Stream = Stream.VALUE) -> Any:
+def seed_key(seed: ArrayLike, stream: Stream = Stream.VALUE) -> Numbers:
     """A known seed stays in NumPy, which spares compiling three tiny programs."""
     if is_known(seed):
         return np.array([whole_number("seed", seed, 0, MAX_SEED), stream], np.uint32)
@@ -103,5 +102,5 @@ def _minus_log_share(count: Array) -> Array:
     return (32 - (bits >> 23)).astype(np.float32) * math.log(2) - x * _horner(_LOG_SERIES, x)
 
 
-def _horner(coefficients: tuple[Any, ...], x: Array) -> Any:
+def _horner(coefficients: tuple[Numbers, ...], x: Array) -> Numbers:
     return functools.reduce(lambda total, coefficient: total * x + coefficient, coefficients)

@@ -5,8 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, Bool, Int
+
+from jaxval._parameters import Numbers
+from jaxval._types import PyTree
 
 _READS = ("gather", "dynamic_slice")
 _CALLS = ("jit", "pjit")
@@ -20,7 +23,7 @@ class Overreach(NamedTuple):
     length: Int[Array, ""]
 
 
-def overreach(function: Callable, *arguments: Any) -> tuple[Any, Overreach]:
+def overreach(function: Callable, *arguments: PyTree) -> tuple[PyTree, Overreach]:
     """The function's result, and what it owes to such reads. One whose value is then discarded is harmless."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     leaves = jax.tree.leaves(arguments)
@@ -35,15 +38,15 @@ def overreach(function: Callable, *arguments: Any) -> tuple[Any, Overreach]:
     return jax.tree.unflatten(jax.tree.structure(shapes), plain), first._replace(matters=matters)
 
 
-def _as_real(value: Any) -> Array:
+def _as_real(value: Numbers) -> Array:
     return jnp.asarray(value).astype(float)
 
 
-def _evaluated(jaxpr: Jaxpr, constants: Any, arguments: Any, reads: list[Overreach] | None) -> list[Any]:
+def _evaluated(jaxpr: Jaxpr, constants: PyTree, arguments: PyTree, reads: list[Overreach] | None) -> list[Any]:
     """Given `reads`, note in it each read that may be out of range, and spoil its value if it is."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
-    def value_of(variable: Any) -> Any:
+    def value_of(variable: Any) -> Numbers:
         return variable.val if isinstance(variable, Literal) else values[variable]
 
     for equation in jaxpr.eqns:
@@ -65,7 +68,7 @@ def _variables(atoms: list) -> list:
     return list({id(atom): atom for atom in atoms if not isinstance(atom, Literal)}.values())
 
 
-def _read(equation: Any, operands: list) -> tuple[Overreach, Array] | None:
+def _read(equation: JaxprEqn, operands: list) -> tuple[Overreach, Array] | None:
     """The worst index of this read, and which entries of its result lie beyond the array."""
     shape, sizes = jnp.shape(operands[0]), equation.params["slice_sizes"]
     if equation.primitive.name == "dynamic_slice":
@@ -95,7 +98,7 @@ def _spoilt(value: Array) -> Array:
     return jnp.full_like(value, jnp.nan) if jnp.issubdtype(value.dtype, jnp.inexact) else ~value
 
 
-def reads_by_index(function: Callable, *arguments: Any) -> bool:
+def reads_by_index(function: Callable, *arguments: PyTree) -> bool:
     """Whether there is anything to look for. An index that is known and in range is a plain slice."""
 
     def reads(jaxpr: Jaxpr) -> bool:
@@ -105,7 +108,7 @@ def reads_by_index(function: Callable, *arguments: Any) -> bool:
     return reads(jax.make_jaxpr(function)(*arguments).jaxpr)
 
 
-def stretches_first_argument(function: Callable, *arguments: Any) -> bool:
+def stretches_first_argument(function: Callable, *arguments: PyTree) -> bool:
     """Whether a vector of one number, given first, is broadcast over a longer one without being indexed."""
     jaxpr = jax.make_jaxpr(function)(*arguments).jaxpr
     copies = {id(jaxpr.invars[0])}

@@ -1,7 +1,7 @@
 """Least-squares Monte Carlo: fit a policy on some paths and follow it on others. Every function here is pure."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxval._parameters import is_known
 from jaxval._precision import to_working
+from jaxval._types import Inputs, Observation, Observations, PyTree
 from jaxval.engine._asset import Asset, has_rules
 from jaxval.engine._asset_checks import check_asset
 from jaxval.engine._backup import Backup, Moves, Position, Programme, Stage, Values, blank_observation
@@ -38,7 +39,7 @@ class Schedule(NamedTuple):
 
 def fit_policy(
     asset: Asset,
-    observations: Any,
+    observations: Observations,
     basis: Basis | None = None,
     *,
     everywhere: bool = False,
@@ -71,7 +72,7 @@ def fit_policy(
     return policy
 
 
-def follow(asset: Asset, policy: Policy, observations: Any) -> Schedule:
+def follow(asset: Asset, policy: Policy, observations: Observations) -> Schedule:
     """Apply a fitted policy. It works under `jit`, `vmap` and `grad`; gradients hold its decisions fixed.
 
     Args:
@@ -94,19 +95,19 @@ def follow(asset: Asset, policy: Policy, observations: Any) -> Schedule:
     check_limits(asset, observations)
     asset, observations = to_working((asset, observations))
 
-    def continuation(fitted: Policy, observation: Any, inputs: Any) -> Values:
+    def continuation(fitted: Policy, observation: Observation, inputs: Inputs) -> Values:
         return fitted.continuation(asset, observation, inputs)
 
     return _run_forward(programme_of(asset), observations, continuation, policy)
 
 
-def follow_path(asset: Asset, policy: Policy, observations: Any) -> Schedule:
+def follow_path(asset: Asset, policy: Policy, observations: Observations) -> Schedule:
     """`follow` for a single path, with the axes (step, ...), as inside a measure of `expectation`."""
     schedule = follow(asset, policy, jax.tree.map(lambda leaf: leaf[..., None], observations))
     return jax.tree.map(lambda leaf: leaf[..., 0], schedule)
 
 
-def best_schedule(asset: Asset, observations: Any) -> Schedule:
+def best_schedule(asset: Asset, observations: Observations) -> Schedule:
     """The optimum when every observation is known in advance. The gradient of its cash gives its Greeks.
 
     Args:
@@ -129,25 +130,27 @@ def best_schedule(asset: Asset, observations: Any) -> Schedule:
     check_limits(asset, observations)
     asset, observations = to_working((asset, observations))
     programme = programme_of(asset, foresight=True)
-    fixed, known = jax.lax.stop_gradient((programme, observations))
+    fixed, fixed_observations = jax.lax.stop_gradient((programme, observations))
     steps, paths = _sizes(observations)
 
-    def back_one(after: Values, seen: tuple[Any, Stage]) -> tuple[Values, Values]:
+    def back_one(after: Values, seen: tuple[Observation, Stage]) -> tuple[Values, Values]:
         before = fixed.back_up(*seen, Backup(after)).values
         common = before.max(axis=0) if has_rules(asset) else before[0]
         return before - jnp.where(jnp.isfinite(common), common, 0), after
 
     stages = fixed.stages(steps, blank_observation(observations))
-    _, values = jax.lax.scan(back_one, jnp.zeros((fixed.states, paths)), (known, stages), reverse=True)
+    _, values = jax.lax.scan(back_one, jnp.zeros((fixed.states, paths)), (fixed_observations, stages), reverse=True)
     return _run_forward(programme, observations, lambda after, *_: after, values)
 
 
-def _run_forward(programme: Programme, observations: Any, continuation: Callable, guide: Any) -> Schedule:
+def _run_forward(programme: Programme, observations: Observations, continuation: Callable, guide: PyTree) -> Schedule:
     steps, paths = _sizes(observations)
     fixed = jax.lax.stop_gradient(programme)
 
-    def advance(position: Position, known: tuple[Any, Stage, Any]) -> tuple[Position, tuple[Schedule, Array | None]]:
-        observation, stage, part = known
+    def advance(
+        position: Position, scanned: tuple[Observation, Stage, PyTree]
+    ) -> tuple[Position, tuple[Schedule, Array | None]]:
+        observation, stage, part = scanned
         after = continuation(part, observation, programme.inputs_of(stage))
         position, moves, stuck = fixed.decide(*jax.lax.stop_gradient((observation, stage, position, after)))
         figures = programme.outcomes(moves, observation, stage)
@@ -162,6 +165,6 @@ def _run_forward(programme: Programme, observations: Any, continuation: Callable
     return schedule
 
 
-def _sizes(observations: Any) -> tuple[int, int]:
+def _sizes(observations: Observations) -> tuple[int, int]:
     shape = jax.tree.leaves(observations)[0].shape
     return shape[0], shape[-1]

@@ -2,7 +2,7 @@
 
 import contextlib
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +12,11 @@ import numpy as np
 
 from jaxval._errors import InputError
 from jaxval._fingerprint import is_ours
+from jaxval._parameters import Numbers
 from jaxval._precision import to_numpy
 from jaxval._programs import run_compiled
 from jaxval._threads import awaited, in_background
+from jaxval._types import Inputs, PyTree
 from jaxval.engine._overreach import Overreach
 
 _ADVICE: dict[type[Exception], str] = {
@@ -41,13 +43,13 @@ _MOST_REMEMBERED = 256
 _findings: dict[Any, Any] = {}
 
 
-def own_parts(tree: Any, kind: type = eqx.Module) -> list[Any]:
+def own_parts(tree: PyTree, kind: type = eqx.Module) -> list[Any]:
     """The outermost modules of this kind, within `tree`, whose class is the user's."""
     leaves = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, kind) and not is_ours(type(part)))
     return [leaf for leaf in leaves if isinstance(leaf, kind)]
 
 
-def once(purpose: Any, tree: Any, check: Callable[[], Any]) -> Any:
+def once(purpose: Hashable, tree: PyTree, check: Callable[[], Any]) -> Any:
     """The result of `check`, which is made again only if `tree` changes in more than its numbers."""
     leaves, structure = jax.tree.flatten_with_path(tree)
     forms = []
@@ -82,7 +84,7 @@ def explaining(method: str, hint: str = "") -> Iterator[None]:
         raise InputError(f"{method}{line} {advice or f'fails with {cause}. {hint}'}".strip()) from error
 
 
-def require_steps(method: str, inputs: Any, steps: int) -> Any:
+def require_steps(method: str, inputs: Inputs, steps: int) -> Inputs:
     """One step's slice of what an `inputs` method returned."""
     for path, leaf in jax.tree.leaves_with_path(inputs):
         if np.shape(leaf)[:1] != (steps,):
@@ -94,7 +96,7 @@ def require_steps(method: str, inputs: Any, steps: int) -> Any:
     return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf)[0], inputs)
 
 
-def first_overreach(probe: Callable, *arguments: Any) -> tuple[str, int, int, int] | None:
+def first_overreach(probe: Callable, *arguments: PyTree) -> tuple[str, int, int, int] | None:
     """The method, step, index and length of the earliest read beyond an array that changed a result.
 
     `probe` gives each method's `Overreach`, with steps on the first axis. Another thread is free of the caller's `jit`.
@@ -115,6 +117,6 @@ def beyond_the_end(method: str, step: int, index: int, length: int) -> InputErro
     )
 
 
-def spelt(leaf: Any) -> str:
+def spelt(leaf: Numbers) -> str:
     kind = {"f": "real", "b": "true-or-false"}.get(np.dtype(jax.numpy.result_type(leaf)).kind, "whole")
     return f"an array of {kind} numbers with the shape {np.shape(leaf)}" if np.ndim(leaf) else f"one {kind} number"

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from jaxval._estimate import Estimate
 from jaxval._fusion import materialise
 from jaxval._parameters import Numbers
+from jaxval._types import Inputs, Keywords, Observation, PyTree
 from jaxval.engine._backup import Backup, Position, Values, blank_observation
 from jaxval.engine._forward import Model, run_policy
 from jaxval.engine._noise import Noise, Stream
@@ -52,7 +53,7 @@ class Forecast(NamedTuple):
 def rolling_gap(model: Model, policy: Policy, forecast: Forecast, sampling: Sampling, paths: int) -> Estimate:
     """What rolling earns beyond `policy`. The asset needs a `price` that can stand in for its observation."""
     own = dataclasses.replace(sampling, paths=paths, antithetic=False, chunk=None)
-    options: dict[str, Any] = {"cpu_chunk": 64, "family": Stream.BOUNDS, "task": "Rolling the intrinsic schedule"}
+    options: Keywords = {"cpu_chunk": 64, "family": Stream.BOUNDS, "task": "Rolling the intrinsic schedule"}
     return stream(_path_gaps, (model, policy, forecast), own, **options).estimates["gap"]
 
 
@@ -63,12 +64,12 @@ def _path_gaps(arguments: tuple[Model, Policy, Forecast], noise: Noise) -> dict[
     programme, steps, interval, (paths,) = programme_of(asset), policy.steps, forecast.interval, noise.path.shape
     stages = programme.stages(steps, blank_observation(tape.observation))
 
-    def seen(observation: Any, inputs: Any) -> tuple[Array, Array]:
+    def seen(observation: Observation, inputs: Inputs) -> tuple[Array, Array]:
         return asset.price(observation, inputs), jnp.stack(asset.features(observation, inputs))
 
     prices, features = jax.vmap(jax.vmap(seen, (-1, None), -1))(tape.observation, programme.inputs_of(stages))
 
-    def stage_at(step: Array) -> Any:
+    def stage_at(step: Array) -> PyTree:
         return jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, step, keepdims=False), stages)
 
     def roll(held: tuple[Position, Array], today: tuple[Array, Array, Array]) -> tuple[tuple[Position, Array], None]:

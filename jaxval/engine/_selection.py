@@ -2,18 +2,18 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxval._errors import InputError
-from jaxval._parameters import is_known
+from jaxval._parameters import Numbers, is_known
 from jaxval._precision import is_real
+from jaxval._types import PyTree
 
 # True for every real leaf, or a function that picks leaves or subtrees from the model and names them.
-Greeks = bool | Callable[..., Mapping[str, Any]]
+Greeks = bool | Callable[..., Mapping[str, PyTree]]
 
 # Fields that hold a symmetric matrix, where an entry cannot move without its mirror image.
 SYMMETRIC = frozenset({"correlation", "comovement", "constant", "covariance", "dispersion"})
@@ -28,11 +28,11 @@ class Selection:
     # The symmetric matrices, each with whether its diagonal can move.
     symmetric: tuple[tuple[str, bool], ...] = ()
 
-    def pick(self, model: Any) -> dict[str, Any]:
+    def pick(self, model: PyTree) -> dict[str, PyTree]:
         leaves = jax.tree.leaves(model)
         return {name: leaves[position] for name, position in zip(self.names, self.positions, strict=True)}
 
-    def put(self, model: Any, parameters: Mapping[str, Any]) -> Any:
+    def put(self, model: PyTree, parameters: Mapping[str, PyTree]) -> PyTree:
         """The slope to an entry of a symmetric matrix is then that of moving it and its mirror image together."""
         leaves, structure = jax.tree.flatten(model)
         mirrored = {name: _mirrored(parameters[name], diagonal) for name, diagonal in self.symmetric}
@@ -41,7 +41,7 @@ class Selection:
         return jax.tree.unflatten(structure, leaves)
 
 
-def select(model: Any, greeks: Greeks) -> Selection:
+def select(model: PyTree, greeks: Greeks) -> Selection:
     if greeks is False:
         return Selection()
     leaves, structure = jax.tree.flatten(model)
@@ -50,18 +50,18 @@ def select(model: Any, greeks: Greeks) -> Selection:
     for name, part in picked.items() if greeks is not True else ():
         if isinstance(part, int) and not is_real(leaves[part]):
             raise InputError(f"{name} cannot be differentiated: write it as a real number, 36.0 for 36.")
-    named = {
+    by_name = {
         jax.tree_util.keystr(path, simple=True, separator="."): position
         for path, position in jax.tree.leaves_with_path(picked)
         if is_real(leaves[position])
     }
     fields = [jax.tree_util.keystr(path[-1:], simple=True) for path, _ in jax.tree.leaves_with_path(model)]
-    kinds = {name: _moving_diagonal(fields[position], leaves[position]) for name, position in named.items()}
+    kinds = {name: _moving_diagonal(fields[position], leaves[position]) for name, position in by_name.items()}
     symmetric = tuple((name, diagonal) for name, diagonal in kinds.items() if diagonal is not None)
-    return Selection(tuple(named), tuple(named.values()), symmetric)
+    return Selection(tuple(by_name), tuple(by_name.values()), symmetric)
 
 
-def _moving_diagonal(field: str, leaf: Any) -> bool | None:
+def _moving_diagonal(field: str, leaf: Numbers) -> bool | None:
     """False for a correlation matrix, True for another symmetric one, and None for anything else."""
     if np.ndim(leaf) != 2 or len(leaf) != np.shape(leaf)[1] or not is_known(leaf):
         return None
@@ -74,7 +74,7 @@ def _moving_diagonal(field: str, leaf: Any) -> bool | None:
     return False if correlation and np.allclose(np.diag(leaf), 1) else None
 
 
-def _mirrored(matrix: Any, diagonal: bool) -> jax.Array:
+def _mirrored(matrix: Numbers, diagonal: bool) -> jax.Array:
     fixed = jax.lax.stop_gradient(matrix)
     move = matrix - fixed
     return fixed + jnp.where(jnp.eye(len(matrix), dtype=bool), move * diagonal, move + move.T)

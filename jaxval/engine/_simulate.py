@@ -1,18 +1,18 @@
 """Paths of a process, as pure functions that work under `jit`, `vmap` and `grad`."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from jaxval._errors import InputError, warn
 from jaxval._limits import MAX_PATHS
 from jaxval._parameters import is_known, whole_number
 from jaxval._precision import to_working
 from jaxval._programs import compiled, run_compiled
+from jaxval._types import Inputs, Observation, Observations, PyTree, State
 from jaxval.engine._checks import check_process
 from jaxval.engine._noise import Noise, Stream, seed_key
 from jaxval.processes._process import Process
@@ -24,10 +24,10 @@ def fold_path(
     process: Process,
     noise: Noise,
     steps: int,
-    update: Callable[[Any, Any, Any], tuple[Any, Any]],
-    start: Any = None,
-    inputs: Any = None,
-) -> tuple[Any, Any]:
+    update: Callable[[PyTree, Observation, Inputs], tuple[PyTree, PyTree]],
+    start: PyTree = None,
+    inputs: Inputs = None,
+) -> tuple[PyTree, PyTree]:
     """Run one path, keeping only what `update(carry, observation, inputs) -> (carry, output)` makes of it.
 
     Returns the last carry and the stacked outputs, like `lax.scan`. `inputs` has a leading axis of `steps`.
@@ -35,8 +35,10 @@ def fold_path(
     process = process.prepare()
 
     # Noise is drawn a step ahead and carried, so that it is drawn once even inside a user's own `jit`.
-    def advance(carry: tuple[Any, Any, Any], known: tuple[Any, Any, Any]) -> tuple[tuple[Any, Any, Any], Any]:
-        (state, normals, folded), (step, process_inputs, own_inputs) = carry, known
+    def advance(
+        carry: tuple[State, Array, PyTree], scanned: tuple[Array, Inputs, Inputs]
+    ) -> tuple[tuple[State, Array, PyTree], PyTree]:
+        (state, normals, folded), (step, process_inputs, own_inputs) = carry, scanned
         state, observation = process.step(state, normals, process_inputs)
         folded, output = update(folded, observation, own_inputs)
         return (state, process.draw(noise, step + 2), folded), output
@@ -46,7 +48,7 @@ def fold_path(
     return folded, outputs
 
 
-def sample_path(process: Process, noise: Noise, steps: int) -> Any:
+def sample_path(process: Process, noise: Noise, steps: int) -> Observations:
     """One path of a process, for use inside a measure of `expectation`.
 
     Args:
@@ -65,7 +67,9 @@ def sample_path(process: Process, noise: Noise, steps: int) -> Any:
     return fold_path(process, noise, steps, lambda _, observation, __: (None, observation))[1]
 
 
-def simulate(process: Process, steps: int, paths: int, seed: ArrayLike = 0, *, antithetic: bool = False) -> Any:
+def simulate(
+    process: Process, steps: int, paths: int, seed: ArrayLike = 0, *, antithetic: bool = False
+) -> Observations:
     """Paths of a process, all held in memory. They are the first that `value` and `expectation` use under this seed.
 
     Args:
@@ -91,7 +95,7 @@ def simulate(process: Process, steps: int, paths: int, seed: ArrayLike = 0, *, a
     return observations
 
 
-def _check_finite(observations: Any) -> None:
+def _check_finite(observations: Observations) -> None:
     for name, leaf in jax.tree.leaves_with_path(observations):
         if np.isfinite(numbers := np.asarray(leaf)).all():
             continue
@@ -108,8 +112,8 @@ def _check_finite(observations: Any) -> None:
 
 
 @compiled
-def simulate_stream(process: Process, steps: int, paths: int, key: jax.Array, antithetic: bool = False) -> Any:
-    def one(path: jax.Array) -> Any:
+def simulate_stream(process: Process, steps: int, paths: int, key: jax.Array, antithetic: bool = False) -> Observations:
+    def one(path: jax.Array) -> Observations:
         return sample_path(process, Noise(key, path, antithetic), steps)
 
     return jax.vmap(one, out_axes=-1)(jnp.arange(paths, dtype=jnp.uint32))

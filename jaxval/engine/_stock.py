@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxval._fusion import Vector
+from jaxval._types import Inputs, Observation
 from jaxval.engine._asset import Asset
 
 
@@ -75,18 +76,18 @@ class Stock(Asset):
         """The opening stock and the limits after each of `steps` steps."""
 
     @abc.abstractmethod
-    def rates(self, stock: Float[Array, ""], inputs: Any) -> tuple[ArrayLike, ArrayLike]:
+    def rates(self, stock: Float[Array, ""], inputs: Inputs) -> tuple[ArrayLike, ArrayLike]:
         """The least and the most change from `stock`, whatever is observed. A least above zero forces an injection."""
 
-    def knots(self, inputs: Any) -> ArrayLike:
+    def knots(self, inputs: Inputs) -> ArrayLike:
         """The stocks at which `rates` bend or jump. Between them the rates are taken to be linear in the stock."""
         return jnp.zeros(0)
 
-    def retention(self, inputs: Any) -> ArrayLike:
+    def retention(self, inputs: Inputs) -> ArrayLike:
         """The share of the stock that outlasts a step."""
         return 1.0
 
-    def flows(self, stock: Float[Array, ""], observation: Any, inputs: Any) -> Vector:
+    def flows(self, stock: Float[Array, ""], observation: Observation, inputs: Inputs) -> Vector:
         """Changes in rising order, between which `cash` is linear. The first and the last are the least and the most.
 
         By default they are the `rates`, with no change between them. An observation may widen the rates, as sunshine
@@ -95,7 +96,7 @@ class Stock(Asset):
         least, most = self.rates(stock, inputs)
         return least, jnp.clip(0.0, least, most), most
 
-    def final_value(self, stock: Float[Array, ""], observation: Any, inputs: Any) -> ArrayLike:
+    def final_value(self, stock: Float[Array, ""], observation: Observation, inputs: Inputs) -> ArrayLike:
         """The present value of ending the last step with `stock`. It counts as that step's cash."""
         return 0.0
 

@@ -5,13 +5,15 @@ is one of those flows, or one that ends on a level.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxval._fusion import materialise
+from jaxval._parameters import Numbers
+from jaxval._types import Inputs, Observation
 from jaxval.engine._asset import take
 from jaxval.engine._backup import Backup, Values
 from jaxval.engine._corridor import Levels
@@ -24,8 +26,8 @@ Plane = Float[Array, "#level #path"]
 class Period(NamedTuple):
     """A period as all paths see it. `active` is None for a step that is not split."""
 
-    observation: Any
-    inputs: Any
+    observation: Observation
+    inputs: Inputs
     active: Bool[Array, ""] | None
     before: Levels
     after: Levels
@@ -34,7 +36,7 @@ class Period(NamedTuple):
         return self._if_active(asset.retention(self.inputs), 1) * stock
 
     def flows(self, asset: Stock, stocks: Plane) -> list[Plane]:
-        def at(stock: Array, observation: Any) -> list[Array]:
+        def at(stock: Array, observation: Observation) -> list[Array]:
             flows = asset.flows(stock, observation, self.inputs)
             return [self._if_active(jnp.asarray(flow, float), 0) for flow in flows]
 
@@ -50,7 +52,7 @@ class Period(NamedTuple):
     def cash(self, asset: Stock, stocks: Plane, changes: Plane, slope: bool = False) -> Plane:
         """What `changes` earn, or with `slope` what one more unit of change would."""
 
-        def of(change: Array, stock: Array, observation: Any) -> Array:
+        def of(change: Array, stock: Array, observation: Observation) -> Array:
             return jnp.asarray(asset.cash(Flow(stock, change), observation, self.inputs), float)
 
         paths = jax.tree.leaves(self.observation)[0].shape[-1]
@@ -58,7 +60,7 @@ class Period(NamedTuple):
         each = jax.vmap(jax.vmap(jax.grad(of) if slope else of, (0, 0, -1)), (0, 0, None))
         return self._if_active(each(*planes, self.observation), 0)
 
-    def _if_active(self, value: Any, otherwise: float) -> Array:
+    def _if_active(self, value: Numbers, otherwise: float) -> Array:
         return value if self.active is None else jnp.where(self.active, value, otherwise)
 
 

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxval._fusion import materialise
+from jaxval._parameters import Numbers
+from jaxval._types import Inputs, Observation, Observations, PyTree
 from jaxval.engine._backup import Backup, Decision, Programme, Values, figures_of, periods_of
 from jaxval.engine._corridor import Levels, corridor
 from jaxval.engine._marginal_value import UNKNOWN, carried_marginal_value, smooth_marginal_value
@@ -18,7 +20,7 @@ from jaxval.engine._stock_period import Period, choose, improve, value_at
 class StockStage(NamedTuple):
     """The asset's inputs, the levels before and after each period, and whether the step is the last."""
 
-    inputs: Any
+    inputs: Inputs
     before: Levels
     after: Levels
     final: Bool[Array, ""]
@@ -49,11 +51,11 @@ class StockProgramme(Programme):
     def states(self) -> int:
         return self.asset.levels
 
-    def stages(self, steps: int, observation: Any) -> StockStage:
+    def stages(self, steps: int, observation: Observation) -> StockStage:
         final = jnp.arange(steps) == steps - 1
         return StockStage(self.asset.inputs(steps), *corridor(self.asset, steps, observation), final)
 
-    def inputs_of(self, stage: StockStage) -> Any:
+    def inputs_of(self, stage: StockStage) -> Inputs:
         return stage.inputs
 
     def opening(self, stages: StockStage, paths: int) -> Holding:
@@ -66,21 +68,22 @@ class StockProgramme(Programme):
         levels = _last(stage.after)
         return jnp.clip((position.stock - levels.base) / levels.spacing + 0.5, 0, self.states - 1).astype(jnp.int32)
 
-    def back_up(self, observation: Any, stage: StockStage, after: Backup) -> Backup:
+    def back_up(self, observation: Observation, stage: StockStage, after: Backup) -> Backup:
         return self._sweep(self._periods(observation, stage), self._with_final_value(observation, stage, after))[0]
 
-    def decide(self, observation: Any, stage: StockStage, position: Holding, after: Values) -> Decision:
+    def decide(self, observation: Observation, stage: StockStage, position: Holding, after: Values) -> Decision:
         periods = self._periods(observation, stage)
         after = self._with_final_value(observation, stage, after)
 
-        def advance(holding: Holding, known: tuple[Period, Values]) -> tuple[Holding, tuple]:
-            period, values = materialise(known)
-            made = (holding.stock, *choose(self.asset, period, holding.stock, values))
+        def advance(holding: Holding, scanned: tuple[Period, Values]) -> tuple[Holding, tuple]:
+            period, values = materialise(scanned)
+            change, closing = choose(self.asset, period, holding.stock, values)
+            made = (holding.stock, change, closing)
             if period.active is None and not self.foresight:
                 marginal = smooth_marginal_value(self.asset, period, *made, values)
             else:
                 marginal = carried_marginal_value(self.asset, period, *made, values, holding.marginal_value)
-            return Holding(made[2], marginal), (*made, jnp.where(marginal == UNKNOWN, 0, marginal))
+            return Holding(closing, marginal), (*made, jnp.where(marginal == UNKNOWN, 0, marginal))
 
         if periods.active is None:
             position, made = advance(position, (periods, after))
@@ -88,30 +91,34 @@ class StockProgramme(Programme):
             position, made = jax.lax.scan(advance, position, (periods, self._sweep(periods, Backup(after))[1]))
         return Decision(position, StockMove(*made, jnp.full(position.stock.shape, stage.final)))
 
-    def as_expected(self, observation: Any, stage: StockStage) -> Any:
+    def as_expected(self, observation: Observation, stage: StockStage) -> Any:
         """The observation as `relaxed_back_up` needs it, where the path's past is not known."""
         return observation
 
-    def in_hindsight(self, observations: Any, stages: StockStage, moves: StockMove) -> tuple[Any, Any]:
+    def in_hindsight(self, observations: Observations, stages: StockStage, moves: StockMove) -> tuple[Any, Any]:
         """Whole paths as `relaxed_back_up` needs them, and what that relaxation adds to each one's bounds."""
         return observations, 0.0
 
-    def relaxed_back_up(self, observation: Any, stage: StockStage, after: Values) -> Values:
+    def relaxed_back_up(self, observation: Observation, stage: StockStage, after: Values) -> Values:
         """`back_up` for the bounds, which may relax limits that link many steps."""
         return self.back_up(observation, stage, Backup(after)).values
 
-    def regret(self, observation: Any, stage: StockStage, position: Holding, made: StockMove, after: Values) -> Array:
+    def regret(
+        self, observation: Observation, stage: StockStage, position: Holding, made: StockMove, after: Values
+    ) -> Array:
         """By how much the best moves from `position` beat those `made`."""
         best = self.decide(observation, stage, position, after).moves
         return jnp.maximum(self.worth(best, observation, stage, after) - self.worth(made, observation, stage, after), 0)
 
-    def worth(self, moves: StockMove, observation: Any, stage: StockStage, after: Values) -> Float[Array, " path"]:
+    def worth(
+        self, moves: StockMove, observation: Observation, stage: StockStage, after: Values
+    ) -> Float[Array, " path"]:
         """A step's cash and the value of the stock that it leaves."""
         closing = moves.closing.reshape(-1, after.shape[1])[-1:]
         cash = jax.vmap(self.figures, (-1, -1, None))(moves, observation, stage.inputs)["cash"]
         return cash + value_at(after, _last(stage.after), closing)[0]
 
-    def figures(self, move: StockMove, observation: Any, inputs: Any) -> dict[str, Array]:
+    def figures(self, move: StockMove, observation: Observation, inputs: Inputs) -> dict[str, Array]:
         """One path's cash and reported quantities over a step."""
         figures = figures_of(self.asset, Flow(move.stock, move.change), observation, inputs)
         final = jnp.where(move.final, self.asset.final_value(move.closing.ravel()[-1], observation, inputs), 0.0)
@@ -120,29 +127,36 @@ class StockProgramme(Programme):
     def terms_of(self, moves: StockMove) -> StockMove:
         return moves
 
-    def outcome(self, terms: StockMove, observation: Any, stage: StockStage) -> dict[str, Array]:
+    def outcome(self, terms: StockMove, observation: Observation, stage: StockStage) -> dict[str, Array]:
         """Stocks keep their place between the limits and changes theirs between the flows, as parameters move.
 
         That upsets the balance of the stock, and the shortfall is priced at the marginal value.
         """
         asset = self.asset
 
-        def moved(made: tuple, observation: Any, inputs: Any, before: Levels, after: Levels) -> tuple:
-            stock, closing = _following(made[0], before[:2]), _following(made[2], after[:2])
-            change = _following(made[1], [jnp.asarray(flow, float) for flow in asset.flows(stock, observation, inputs)])
-            return stock, change, closing, made[3] * slope_only(asset.retention(inputs) * stock + change - closing)
+        def moved(made: tuple, observation: Observation, inputs: Inputs, before: Levels, after: Levels) -> tuple:
+            stock, change, closing, marginal_value = made
+            stock, closing = _following(stock, before[:2]), _following(closing, after[:2])
+            change = _following(change, [jnp.asarray(flow, float) for flow in asset.flows(stock, observation, inputs)])
+            return (
+                stock,
+                change,
+                closing,
+                marginal_value * slope_only(asset.retention(inputs) * stock + change - closing),
+            )
 
         periods = asset.split(observation, stage.inputs)
         if periods is None:
             *made, shortfall = moved(terms[:4], observation, stage.inputs, stage.before, stage.after)
         else:
             *made, shortfall = jax.vmap(moved)(terms[:4], *periods[:2], stage.before, stage.after)
-            idle = terms.marginal_value * slope_only(made[0] - made[2])
+            stock, _, closing = made
+            idle = terms.marginal_value * slope_only(stock - closing)
             shortfall = jnp.where(periods.active, shortfall, idle).sum()
         figures = self.figures(StockMove(*made, *terms[3:]), observation, stage.inputs)
         return figures | {"cash": figures["cash"] + shortfall}
 
-    def _periods(self, observation: Any, stage: StockStage) -> Period:
+    def _periods(self, observation: Observation, stage: StockStage) -> Period:
         periods = periods_of(self.asset, observation, stage.inputs) or (observation, stage.inputs, None)
         return Period(materialise(periods[0]), *periods[1:], stage.before, stage.after)
 
@@ -156,11 +170,11 @@ class StockProgramme(Programme):
             return back_one(after, periods)
         return jax.lax.scan(back_one, after, periods, reverse=True)
 
-    def _with_final_value(self, observation: Any, stage: StockStage, after: Any) -> Any:
+    def _with_final_value(self, observation: Observation, stage: StockStage, after: PyTree) -> PyTree:
         if type(self.asset).final_value is Stock.final_value:
             return after
 
-        def of(stock: Array, observation: Any) -> Array:
+        def of(stock: Array, observation: Observation) -> Array:
             return jnp.where(stage.final, self.asset.final_value(stock, observation, stage.inputs), 0.0)
 
         final = jax.vmap(jax.vmap(of, (None, -1)), (0, None))(
@@ -178,7 +192,7 @@ def slope_only(value: Array) -> Array:
 
 
 @jax.custom_jvp
-def _following(value: Array, marks: Any) -> Array:
+def _following(value: Array, marks: Numbers) -> Array:
     """`value`, with the derivative of a point that keeps its place between rising `marks`."""
     return value
 

@@ -3,15 +3,16 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxval._errors import InputError
 from jaxval._estimate import Estimate, Moments
+from jaxval._parameters import Numbers
 from jaxval._precision import working_in
 from jaxval._progress import report_progress
+from jaxval._types import PyTree
 from jaxval.engine._chunks import Kernel, chunks
 from jaxval.engine._distributed import gather
 from jaxval.engine._noise import Stream
@@ -44,7 +45,7 @@ class Streamed:
 
 def stream(
     kernel: Kernel,
-    arguments: Any,
+    arguments: PyTree,
     sampling: Sampling,
     *,
     keep: Collection[str] = (),
@@ -86,10 +87,10 @@ def stream(
 
 
 def stream_sums(
-    kernel: Kernel, arguments: Any, sampling: Sampling, *, cpu_chunk: int, task: str
+    kernel: Kernel, arguments: PyTree, sampling: Sampling, *, cpu_chunk: int, task: str
 ) -> dict[str, np.ndarray]:
     """The totals, in float64, of a kernel that sums over its own chunk and leaves a last axis of length one."""
-    totals: dict[str, Any] = {}
+    totals: dict[str, Numbers] = {}
     report_progress(task, 0, sampling.paths)
     with working_in(sampling.precision), np.errstate(invalid="ignore", over="ignore"):
         for paths, outputs in chunks(kernel, arguments, sampling, cpu_chunk, 1, Stream.VALUE):

@@ -1,13 +1,13 @@
 """Paths that a user supplies, made ready for `value`."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxval._errors import InputError
+from jaxval._types import Inputs, Observation, PyTree, State
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._training import FIT_PATHS
 from jaxval.processes._process import Derived
@@ -17,8 +17,8 @@ from jaxval.processes._recorded import Recorded
 class Moved(Derived):
     """Supplied paths times `scale`, plus `shift`. Both are neutral, and are there to be differentiated."""
 
-    shift: Any
-    scale: Any
+    shift: PyTree
+    scale: PyTree
 
     @classmethod
     def of(cls, paths: Recorded, steps: int) -> "Moved":
@@ -26,15 +26,16 @@ class Moved(Derived):
         scale = [np.ones(shape) for shape in paths.shapes]
         return cls(paths, *(jax.tree.unflatten(paths.layout, leaves) for leaves in (shift, scale)))
 
-    def inputs(self, steps: int) -> tuple[Any, Any]:
+    def inputs(self, steps: int) -> tuple[Inputs, PyTree]:
         return self.process.inputs(steps), jax.tree.map(jnp.asarray, self.shift)
 
-    def step(self, state: Any, noise: jax.Array, inputs: tuple[Any, Any]) -> tuple[Any, Any]:
-        state, observation = self.process.step(state, noise, inputs[0])
-        return state, jax.tree.map(lambda seen, scale, shift: seen * scale + shift, observation, self.scale, inputs[1])
+    def step(self, state: State, noise: jax.Array, inputs: tuple[Inputs, PyTree]) -> tuple[State, Observation]:
+        process_inputs, shifts = inputs
+        state, observation = self.process.step(state, noise, process_inputs)
+        return state, jax.tree.map(lambda seen, scale, shift: seen * scale + shift, observation, self.scale, shifts)
 
 
-def with_price_greeks(model: Any) -> dict[str, Any]:
+def with_price_greeks(model: PyTree) -> dict[str, PyTree]:
     return {"asset": model.asset, "process": {"shift": model.process.shift, "scale": model.process.scale}}
 
 

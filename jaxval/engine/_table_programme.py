@@ -1,14 +1,13 @@
 """The dynamic programme of an asset with a table of moves. A state with no allowed way to the end is worth -inf."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxval._fusion import materialise
+from jaxval._types import Inputs, Observation, Terms
 from jaxval.engine._asset import Asset, MoveTable, Periods, has_rules, take
-from jaxval.engine._backup import Backup, Decision, Programme, Values, figures_of, periods_of
+from jaxval.engine._backup import Backup, Decision, Programme, Stage, Values, figures_of, periods_of
 
 # The move of a period that is not active.
 NO_MOVE = -1
@@ -27,25 +26,25 @@ class TableProgramme(Programme):
         return self.table.states
 
     @property
-    def terms(self) -> Any:
+    def terms(self) -> Terms:
         return self.table.terms
 
-    def stages(self, steps: int, observation: Any) -> Any:
+    def stages(self, steps: int, observation: Observation) -> Stage:
         return self.asset.inputs(steps)
 
-    def inputs_of(self, stage: Any) -> Any:
+    def inputs_of(self, stage: Stage) -> Inputs:
         return stage
 
-    def opening(self, stages: Any, paths: int) -> Int[Array, " path"]:
+    def opening(self, stages: Stage, paths: int) -> Int[Array, " path"]:
         return jnp.zeros(paths, jnp.int32)
 
     def state_of(self, position: Int[Array, " path"]) -> Int[Array, " path"]:
         return position
 
-    def back_up(self, observation: Any, stage: Any, after: Backup) -> Backup:
+    def back_up(self, observation: Observation, stage: Stage, after: Backup) -> Backup:
         return _solve(self.asset, self.table, observation, stage, after)[0]
 
-    def decide(self, observation: Any, stage: Any, position: Int[Array, " path"], after: Values) -> Decision:
+    def decide(self, observation: Observation, stage: Stage, position: Int[Array, " path"], after: Values) -> Decision:
         asset, table = self.asset, self.table
 
         def advance(state: Array, choices: Int[Array, "state path"]) -> tuple[Array, Array]:
@@ -62,13 +61,13 @@ class TableProgramme(Programme):
             best = _own(before.values, position)
         return Decision(state, moves, best == -jnp.inf if has_rules(asset) else None)
 
-    def terms_of(self, moves: Int[Array, "*period path"]) -> Any:
+    def terms_of(self, moves: Int[Array, "*period path"]) -> Terms:
         return materialise(self.table.terms_of(jnp.maximum(moves, 0)))
 
-    def outcome(self, terms: Any, observation: Any, stage: Any) -> dict[str, Array]:
+    def outcome(self, terms: Terms, observation: Observation, stage: Stage) -> dict[str, Array]:
         return figures_of(self.asset, terms, observation, stage)
 
-    def outcomes(self, moves: Int[Array, "*period path"], observation: Any, stage: Any) -> dict[str, Array]:
+    def outcomes(self, moves: Int[Array, "*period path"], observation: Observation, stage: Stage) -> dict[str, Array]:
         # A single move's terms are looked up faster inside the kernel that uses them.
         terms = self.table.terms_of(moves) if moves.ndim == 1 else self.terms_of(moves)
         return jax.vmap(self.outcome, in_axes=(-1, -1, None))(terms, observation, stage)
@@ -78,7 +77,9 @@ def _own(by_state: Array, state: Int[Array, " path"]) -> Array:
     return jnp.take_along_axis(by_state, state[None], axis=0, mode="promise_in_bounds")[0]
 
 
-def _solve(asset: Asset, table: MoveTable, observation: Any, inputs: Any, after: Backup) -> tuple[Backup, Array]:
+def _solve(
+    asset: Asset, table: MoveTable, observation: Observation, inputs: Inputs, after: Backup
+) -> tuple[Backup, Array]:
     """The backup, and each state's best move in each period."""
     periods = periods_of(asset, observation, inputs)
     if periods is None:
@@ -92,7 +93,9 @@ def _solve(asset: Asset, table: MoveTable, observation: Any, inputs: Any, after:
     return jax.lax.scan(back_one, after, periods, reverse=True)
 
 
-def _improve(asset: Asset, table: MoveTable, observation: Any, inputs: Any, after: Backup) -> tuple[Backup, Array]:
+def _improve(
+    asset: Asset, table: MoveTable, observation: Observation, inputs: Inputs, after: Backup
+) -> tuple[Backup, Array]:
     observation = materialise(observation)
 
     def option(moves: Int[Array, " state"]) -> tuple[Backup, Array]:
@@ -115,7 +118,9 @@ def _improve(asset: Asset, table: MoveTable, observation: Any, inputs: Any, afte
     return best
 
 
-def _best_move(asset: Asset, table: MoveTable, observation: Any, inputs: Any, state: Array, after: Values) -> tuple:
+def _best_move(
+    asset: Asset, table: MoveTable, observation: Observation, inputs: Inputs, state: Array, after: Values
+) -> tuple:
     """Score every move and mask those of other states: on a CPU that costs less than looking up each path's own."""
     scores = _cash(asset, table.terms, observation, inputs) + take(after, table.target)
     scores = materialise(jnp.where(table.source[:, None] == state, scores, -jnp.inf))
@@ -128,8 +133,8 @@ def _best_move(asset: Asset, table: MoveTable, observation: Any, inputs: Any, st
     return jnp.maximum(move, 0), jnp.where(move == NO_MOVE, -jnp.inf, 0)
 
 
-def _cash(asset: Asset, terms: Any, observation: Any, inputs: Any) -> Float[Array, "move path"]:
-    def one(terms: Any, observation: Any) -> Array:
+def _cash(asset: Asset, terms: Terms, observation: Observation, inputs: Inputs) -> Float[Array, "move path"]:
+    def one(terms: Terms, observation: Observation) -> Array:
         return jnp.where(asset.allowed(terms, observation, inputs), asset.cash(terms, observation, inputs), -jnp.inf)
 
     return jax.vmap(jax.vmap(one, in_axes=(None, -1)), in_axes=(0, None))(terms, observation)

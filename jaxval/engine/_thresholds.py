@@ -1,7 +1,6 @@
 """Parameters that act through a comparison, such as a limit in `allowed`. A path's derivative cannot see them."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jaxval._errors import warn
 from jaxval._estimate import Estimate
 from jaxval._fingerprint import is_ours
 from jaxval._precision import to_working
+from jaxval._types import PyTree
 from jaxval.engine._asset import has_rules
 from jaxval.engine._forward import Model
 from jaxval.engine._noise import Noise
@@ -30,7 +30,7 @@ def without_thresholds(
     model = to_working(model)
     parameters = selection.pick(model)
 
-    def figure(name: str) -> Callable[[dict], Any]:
+    def figure(name: str) -> Callable[[dict], PyTree]:
         return lambda parameters: _one_move(selection.put(model, parameters), steps)[name]
 
     in_rules, in_cash = _used(figure("allowed"), parameters), _used(figure("cash"), parameters)
@@ -50,7 +50,7 @@ def without_thresholds(
     return {name: greek for name, greek in greeks.items() if name not in blind}
 
 
-def _one_move(model: Model, steps: int) -> dict[str, Any]:
+def _one_move(model: Model, steps: int) -> dict[str, PyTree]:
     """All that the cash, and the right to a move, are computed from. It is only traced."""
     process, asset = model.process.prepare(), model.asset
     noise = jax.tree.map(
@@ -60,7 +60,7 @@ def _one_move(model: Model, steps: int) -> dict[str, Any]:
     state, _ = process.step(process.init(noise), noise, process_inputs)
     state, observation = process.step(state, noise, process_inputs)
     # Whatever is in the state is observed sooner or later.
-    cash: list[Any] = [state]
+    cash: list[PyTree] = [state]
     periods = asset.split(observation, inputs)
     seen = (observation, inputs) if periods is None else _first(periods[:2])
     if isinstance(asset, Stock):
@@ -71,12 +71,12 @@ def _one_move(model: Model, steps: int) -> dict[str, Any]:
     return {"cash": [*cash, asset.cash(terms, *seen)], "allowed": asset.allowed(terms, *seen)}
 
 
-def _used(function: Callable[[dict], Any], parameters: dict[str, Any]) -> set[str]:
+def _used(function: Callable[[dict], PyTree], parameters: dict[str, PyTree]) -> set[str]:
     """The parameters from which any result of `function` is computed."""
     traced = jax.make_jaxpr(function)(parameters).jaxpr
     _, used = partial_eval.dce_jaxpr(traced, [True] * len(traced.outvars))
     return {name for name, is_used in zip(sorted(parameters), used, strict=True) if is_used}
 
 
-def _first(tree: Any) -> Any:
+def _first(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[0], tree)

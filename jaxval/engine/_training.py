@@ -1,7 +1,6 @@
 """The paths that a policy is fitted on, and the fit itself, compiled and checked."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jaxval._fusion import run_compiled
 from jaxval._padding import cut, lengthened, padded, spare_days
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._progress import report_progress
+from jaxval._types import Inputs, Observations, State
 from jaxval.engine._asset import Asset
 from jaxval.engine._basis import Basis
 from jaxval.engine._feasibility import check_limits, check_rules
@@ -38,7 +38,7 @@ def default_fit_paths(process: Process, asset: Asset, steps: int) -> int:
     return _SMALL_FIT_PATHS if steps * process.noise_size * asset.moves().states <= _SMALL_PROBLEM else FIT_PATHS
 
 
-def training_paths(process: Process, steps: int, paths: int, sampling: Sampling) -> Any:
+def training_paths(process: Process, steps: int, paths: int, sampling: Sampling) -> Observations:
     """Observations, with the axes (step, ..., path), of paths that no valuation under this seed uses."""
     most = _MOST_FIT_NUMBERS // (steps * process.noise_size)
     if not 2 <= paths <= most:
@@ -62,13 +62,13 @@ def training_shocks(process: Process, steps: int, paths: int, sampling: Sampling
 
 
 class _Innovations(Derived):
-    def step(self, state: Any, noise: jax.Array, inputs: Any) -> tuple[Any, jax.Array]:
+    def step(self, state: State, noise: jax.Array, inputs: Inputs) -> tuple[State, jax.Array]:
         return self.process.step(state, noise, inputs)[0], jnp.asarray(self.process.innovations(state, noise, inputs))
 
 
 def train(
     asset: Asset,
-    observations: Any,
+    observations: Observations,
     sampling: Sampling,
     basis: Basis | None = None,
     *,

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jaxtyping import Float
 
 from jaxval._errors import InputError
 from jaxval._estimate import Estimate
+from jaxval._types import Observations, PyTree
 from jaxval.engine._asset import Asset
 from jaxval.engine._asset_checks import check_model
 from jaxval.engine._basis import Basis
@@ -67,7 +67,7 @@ class Valuation:
 
 
 def value(
-    process: Any,
+    process: Process | Observations,
     asset: Asset,
     steps: int | None = None,
     sampling: Sampling | None = None,
@@ -214,7 +214,7 @@ def _cpu_chunk(numbers_a_path: int, greeks: bool) -> int:
     return paths + 16 if paths >= 1024 else paths
 
 
-def _figures(arguments: tuple[Model, Policy, Selection, Any, Any], noise: Noise) -> dict[str, jax.Array]:
+def _figures(arguments: tuple[Model, Policy, Selection, PyTree, PyTree], noise: Noise) -> dict[str, jax.Array]:
     model, policy, selection, controls, groups = arguments
     figures, tape = run_policy(model, policy, noise, controls)
     if controls is not None:
