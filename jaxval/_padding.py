@@ -4,13 +4,14 @@ import copy
 import dataclasses
 import functools
 import re
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 
 from jaxval._fingerprint import is_ours
+from jaxval._types import PyTree
 
 Tree = TypeVar("Tree")
 
@@ -25,7 +26,7 @@ def padded_size(count: int) -> int:
     return -(-count // unit) * unit
 
 
-def spare_days(days: int, *modules: Any) -> int:
+def spare_days(days: int, *modules: PyTree) -> int:
     """How many idle days to add to these processes and assets: none unless each is ours, and `takes_idle_days`."""
     if not all(map(_takes_idle_days, modules)):
         return 0
@@ -34,7 +35,7 @@ def spare_days(days: int, *modules: Any) -> int:
     return 0 if any(np.shape(leaf)[:1] == (days,) for leaf in jax.tree.leaves(lengthened(modules, spare))) else spare
 
 
-def _takes_idle_days(module: Any) -> bool:
+def _takes_idle_days(module: object) -> bool:
     """A process that is derived from another does as that one does."""
     inner = getattr(module, "process", None)
     return is_ours(type(module)) and (_takes_idle_days(inner) if inner else getattr(module, "takes_idle_days", False))
@@ -46,7 +47,7 @@ def lengthened(tree: Tree, spare: int) -> Tree:
     A negative number takes those days off again.
     """
 
-    def longer(module: Any) -> Any:
+    def longer(module: PyTree) -> PyTree:
         if not isinstance(module, eqx.Module):
             return module
         changed = copy.copy(module)
@@ -68,7 +69,7 @@ def _fields(kind: type) -> dict[str, bool]:
 def padded(tree: Tree, spare: int, *, repeat: bool = False, axis: int = 0) -> Tree:
     """Each array with so many more rows: zeros, or with `repeat` its last."""
 
-    def pad(array: Any) -> np.ndarray:
+    def pad(array: np.ndarray) -> np.ndarray:
         widths = [(0, spare * (place == axis)) for place in range(np.ndim(array))]
         return np.pad(array, widths, "edge" if repeat else "constant")
 

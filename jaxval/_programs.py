@@ -21,7 +21,9 @@ from jax.experimental import serialize_executable
 
 from jaxval._compilation_cache import Store, current_store
 from jaxval._fingerprint import program_digest, sentinel_name, source_is_as_imported
+from jaxval._parameters import Numbers
 from jaxval._threads import awaited, in_background
+from jaxval._types import Keywords, PyTree
 
 Function = TypeVar("Function", bound=Callable)
 
@@ -30,12 +32,12 @@ _FAULTY_JAXLIBS = ("0.10.2", "0.11.0")
 _FEW_INDICES = 8
 
 
-def compiler_options(kernel: bool = False, devices: int = 1) -> dict[str, Any]:
+def compiler_options(kernel: bool = False, devices: int = 1) -> Keywords:
     """A `kernel` keeps `materialise` in force, which JAX 0.10 would drop before fusing on a CPU."""
     if jax.default_backend() != "cpu":
         return {}
     # It is used only where the processor has such vectors.
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    options: Keywords = {"xla_cpu_prefer_vector_width": 512}
     if jaxlib.__version__ in _FAULTY_JAXLIBS:
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     if kernel:
@@ -49,7 +51,7 @@ def compiler_options(kernel: bool = False, devices: int = 1) -> dict[str, Any]:
     return options
 
 
-def quick_options(lowered: jax.stages.Lowered) -> dict[str, Any]:
+def quick_options(lowered: jax.stages.Lowered) -> Keywords:
     """JAX 0.10's older code generator takes half as long, and its code is as fast but for scatters and running sums.
 
     A sweep for Greeks has many of both.
@@ -75,14 +77,14 @@ def compiled(function: Function) -> Function:
     """`jit` for a module-level function. Arrays are traced, and all else, Python's numbers too, is compiled in."""
 
     @functools.wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> Any:
+    def call(*arguments: PyTree, **keywords: PyTree) -> PyTree:
         program, arrays = _program(function, (arguments, keywords), kernel=False)
         return program(arrays)
 
     return cast(Function, call)
 
 
-def run_compiled(function: Callable, *arguments: Any) -> Any:
+def run_compiled(function: Callable, *arguments: PyTree) -> PyTree:
     """As `compiled`, for a loop over many paths: `materialise` holds, and Ctrl-C ends the wait for it."""
     if not _is_outermost():
         program, arrays = _program(function, (arguments, {}), kernel=True)
@@ -90,19 +92,19 @@ def run_compiled(function: Callable, *arguments: Any) -> Any:
     return awaited(start_compiled(function, *arguments))
 
 
-def start_compiled(function: Callable, *arguments: Any, devices: int = 1) -> Future:
+def start_compiled(function: Callable, *arguments: PyTree, devices: int = 1) -> Future:
     """`run_compiled` without the wait, for a function that shares its work among so many `devices`."""
     program, arrays = _program(function, (arguments, {}), kernel=True, devices=devices)
     program.prepare()
     return in_background(lambda: jax.block_until_ready(program(arrays)))
 
 
-def executable_of(function: Callable, *arguments: Any, devices: int = 1) -> jax.stages.Compiled:
+def executable_of(function: Callable, *arguments: PyTree, devices: int = 1) -> jax.stages.Compiled:
     """What `start_compiled` would run."""
     return awaited(_program(function, (arguments, {}), kernel=True, devices=devices)[0].prepare())
 
 
-def _program(function: Callable, arguments: Any, kernel: bool, devices: int = 1) -> tuple["Program", list]:
+def _program(function: Callable, arguments: PyTree, kernel: bool, devices: int = 1) -> tuple["Program", list]:
     leaves, structure = jax.tree.flatten(arguments)
     # 1, 1.0 and True are equal, and make different programs.
     forms = tuple(_form(leaf) if _is_array(leaf) else (type(leaf).__name__, leaf) for leaf in leaves)
@@ -111,7 +113,7 @@ def _program(function: Callable, arguments: Any, kernel: bool, devices: int = 1)
     return _kept(function, structure, forms, kernel, devices, settings), [leaf for leaf in leaves if _is_array(leaf)]
 
 
-def _is_array(leaf: Any) -> bool:
+def _is_array(leaf: object) -> bool:
     return isinstance(leaf, np.ndarray | np.generic | jax.Array)
 
 
@@ -120,7 +122,7 @@ def _is_outermost() -> bool:
     return trace_state_clean() and not jax.config.jax_disable_jit
 
 
-def _form(array: Any) -> tuple:
+def _form(array: Numbers) -> tuple:
     placed = isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer) and array.committed
     dtype = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
     return "array", array.shape, dtype, getattr(array, "weak_type", False), array.sharding if placed else None
@@ -132,7 +134,7 @@ class Program:
     def __init__(
         self, function: Callable, structure: Any, forms: tuple, kernel: bool, devices: int, settings: tuple
     ) -> None:
-        def flat(arrays: list) -> Any:
+        def flat(arrays: list) -> PyTree:
             remaining = iter(arrays)
             leaves = [next(remaining) if form[0] == "array" else form[1] for form in forms]
             arguments, keywords = jax.tree.unflatten(structure, leaves)
@@ -148,7 +150,7 @@ class Program:
         self._outermost, self._nested = jax.jit(flat, compiler_options=self.options), jax.jit(flat)
         self._executable: Future | None = None
 
-    def __call__(self, arrays: list) -> Any:
+    def __call__(self, arrays: list) -> PyTree:
         if _is_outermost():
             return awaited(self.prepare())(arrays)
         try:
@@ -219,7 +221,7 @@ def _link_lapack() -> None:
 
 
 class _Pickler(pickle.Pickler):
-    def persistent_id(self, item: Any) -> Any:
+    def persistent_id(self, item: object) -> Any:
         return sentinel_name(item)
 
 

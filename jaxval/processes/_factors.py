@@ -207,7 +207,8 @@ class _Stepper(Process):
         return self._shocks(self.first_loadings, noise)
 
     def step(self, state: Matrix, noise: Float[Array, " noise"], inputs: Day) -> tuple[Matrix, dict[str, Array]]:
-        kept = (tuple(share * factor for share, factor in zip(self.persistence, state[0], strict=True)), *state[1:])
+        reverting, *lasting = state
+        kept = (tuple(share * factor for share, factor in zip(self.persistence, reverting, strict=True)), *lasting)
         state = materialise(
             tuple(
                 tuple(factor + inputs.moves * shock for factor, shock in zip(factors, shocks, strict=True))

@@ -1,11 +1,10 @@
 """How a figure is spread over the paths."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from jaxval._estimate import Estimate, linearised, sample_mean, sample_quantile
+from jaxval._estimate import Estimate, Figure, linearised, sample_mean, sample_quantile
 from jaxval.engine._sampling import Sampling
 
 
@@ -30,7 +29,7 @@ def square_root(variance: Estimate) -> Estimate:
     return linearised(root, [(1 / (2 * root) if root else 0.0, variance)])
 
 
-def with_error(mean: Any, kept: np.ndarray, sampling: Sampling) -> Estimate:
+def with_error(mean: Figure, kept: np.ndarray, sampling: Sampling) -> Estimate:
     """A mean over all the paths of `sampling`, with the error that the `kept` ones imply. Paths lie last."""
     return linearised(mean, [(np.sqrt(kept.shape[-1] / sampling.paths), sample_mean(kept, sampling.antithetic))])
 

@@ -40,8 +40,8 @@ def gammas(case: CaseT, greeks_at: Callable[[CaseT], Mapping[str, Estimate]]) ->
     return {a: {b: _blend(slopes[a][b], slopes[b][a]) for b in keys} for a in keys}
 
 
-def gamma_table(found: Gammas) -> pd.DataFrame:
-    rows = [(a, b, gamma.mean, gamma.stderr) for a, row in found.items() for b, gamma in row.items()]
+def gamma_table(gammas: Gammas) -> pd.DataFrame:
+    rows = [(a, b, gamma.mean, gamma.stderr) for a, row in gammas.items() for b, gamma in row.items()]
     return pd.DataFrame(rows, columns=["key", "other_key", "mean", "stderr"])
 
 
@@ -72,8 +72,8 @@ def _ends(case: CaseT, key: str, step: float) -> tuple[CaseT, CaseT, float]:
     for part in parts:
         children = _children(at)
         if children.get(part) is None:
-            known = [name for name, child in children.items() if child is not None]
-            hint = suggest(part, known) if known else "Name a number, such as one of the result's greeks."
+            choices = [name for name, child in children.items() if child is not None]
+            hint = suggest(part, choices) if choices else "Name a number, such as one of the result's greeks."
             raise InputError(f"valuation.gammas: the case has no {key}. {hint}")
         at = children[part]
     if isinstance(at, bool) or not isinstance(at, int | float):

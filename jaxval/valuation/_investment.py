@@ -13,6 +13,7 @@ from jaxval._errors import InputError, warn
 from jaxval._estimate import Estimate, linearised, sample_mean, sample_quantile
 from jaxval._keys import dotted
 from jaxval._schema import NonNegative, Section, suggest
+from jaxval._types import Keywords, Unchecked
 from jaxval.markets._delivery_days import periods_of
 from jaxval.valuation._distribution import Distribution
 from jaxval.valuation._settings import Rate, ValuationSection
@@ -23,7 +24,7 @@ _SHORTEST_LIFE_YEARS = 5
 _RATE_PATHS = 16_384
 
 
-def _by_key(table: Any) -> Any:
+def _by_key(table: Unchecked) -> Unchecked:
     """TOML nests a dotted key."""
     return dict(pair for entry in table.items() for pair in dotted(*entry)) if isinstance(table, Mapping) else table
 
@@ -177,7 +178,7 @@ def appraise(
     def flows(earned: np.ndarray) -> np.ndarray:
         return fixed[:, None] + shares @ earned
 
-    figures: dict[str, Any] = {"npv": earnings.value - costs.present_value}
+    figures: Keywords = {"npv": earnings.value - costs.present_value}
     if costs.capital:
         figures["irr"] = _expected_irr(flows(earnings.years.mean[:, None]), times, shares, earnings.years)
     spreads: list[Distribution | None] = [None] * len(names)

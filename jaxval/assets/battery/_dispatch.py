@@ -4,7 +4,7 @@ The stock is the share of the day's usable capacity that is charged, so its limi
 the age of the battery.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxval._fusion import Vector
+from jaxval._parameters import Numbers
 from jaxval.assets._discounting import Discounting
 from jaxval.assets.battery._battery import CYCLE_LIMITS, Battery, or_else
 from jaxval.assets.battery._quarter_hours import QUARTERS, QuarterHours
@@ -85,7 +86,7 @@ class BatteryDispatch(Stock):
     def limits(self, steps: int) -> StockLimits:
         battery = self.battery
 
-        def share(charge: Any) -> Any:
+        def share(charge: Numbers) -> Numbers:
             return 0.0 if charge is None else (charge - battery.min_charge) / (battery.max_charge - battery.min_charge)
 
         return StockLimits(share(battery.initial_charge), 0.0, 1.0, final_low=share(battery.final_charge))
@@ -134,14 +135,14 @@ class BatteryDispatch(Stock):
         """Cash bends where the battery turns round, where the connection fills, and where the meter turns round."""
         site, output = self.site, observation.get("output", 0.0)
         least, most = self._draws(output)
-        bends: list[Any] = []
+        bends: list[Numbers] = []
         if self.battery.has_park:
             if site.export_mw is not None or site.import_mw is not None:
                 full = output - or_else(site.export_mw, np.inf), or_else(site.import_mw, np.inf)
                 bends.append(jnp.where(observation["power"] > or_else(self.battery.export_fee, 0.0), *full))
             if self.battery.import_fee is not None or self.battery.export_fee is not None:
                 bends.append(output)
-        inner: list[Any] = [0.0]
+        inner: list[Numbers] = [0.0]
         for bend in bends:
             inner = _inserted(inner, jnp.where(bend <= least, least, jnp.where(bend >= most, most, bend)))
         return self._changes([least, *inner, most], observation, inputs)
@@ -179,7 +180,7 @@ class BatteryDispatch(Stock):
         parts = [prices[first * each_hour : after * each_hour] for first, after in _PARTS_OF_DAY]
         return [part.mean() for part in parts if len(part)] + output
 
-    def _draws(self, output: Any) -> tuple[Array, Array]:
+    def _draws(self, output: Numbers) -> tuple[Array, Array]:
         """The least and the most MW that the battery can draw."""
         battery, site, in_service = self.battery, self.site, or_else(self.battery.availability, 1.0)
         out, into = battery.power_mw * in_service, or_else(battery.charge_mw, battery.power_mw) * in_service
@@ -196,7 +197,7 @@ class BatteryDispatch(Stock):
         charged = jnp.maximum(terms.change, 0) * (usable / self.battery.round_trip_efficiency)
         return charged, jnp.maximum(-terms.change, 0) * usable
 
-    def _exported(self, drawn: Any, observation: Observation) -> Array:
+    def _exported(self, drawn: Numbers, observation: Observation) -> Array:
         """The MWh that cross the meter while the battery draws `drawn`. The park makes no more than pays."""
         if not self.battery.has_park:
             return -drawn
@@ -216,7 +217,7 @@ class BatteryDispatch(Stock):
         return revenue
 
 
-def _inserted(rising: list[Any], new: Array) -> list[Array]:
+def _inserted(rising: list[Numbers], new: Array) -> list[Array]:
     merged = []
     for old in rising:
         merged.append(jnp.where(old <= new, old, new))

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxval._errors import InputError
 from jaxval._fusion import Vector
 from jaxval._parameters import Numbers
+from jaxval._types import Observation, Unchecked
 from jaxval.assets._discounting import Discounting
 from jaxval.engine._stock import Stock
 
@@ -29,7 +30,7 @@ class Calendar(NamedTuple):
     shares: Float[np.ndarray, "day slot"] | None = None
 
     @classmethod
-    def of(cls, dates: Any, rate: float, years: ArrayLike | None) -> "Calendar":
+    def of(cls, dates: Unchecked, rate: float, years: ArrayLike | None) -> "Calendar":
         dates = pd.DatetimeIndex(dates).tz_localize(None).normalize()
         if not len(dates) or not dates.is_monotonic_increasing or not dates.is_unique:
             raise InputError("dates must be delivery days in rising order, as pandas.date_range gives them.")
@@ -68,10 +69,10 @@ class DailyStock(Stock):
             raise InputError(f"The contract was laid on {days} dates, but the prices have {steps} steps. Match them.")
         return self.by_day | {"discount": self.discounting.factors()}
 
-    def term(self, name: str, inputs: Mapping[str, Array], default: float | None = 0.0) -> Any:
+    def term(self, name: str, inputs: Mapping[str, Array], default: float | None = 0.0) -> Numbers:
         return self.constant.get(name, inputs.get(name, default))
 
-    def price(self, observation: Any, inputs: Mapping[str, Array]) -> Float[Array, ""]:
+    def price(self, observation: Observation, inputs: Mapping[str, Array]) -> Float[Array, ""]:
         """The one number through which the market enters the cash. It may stand in for the observation."""
         if not isinstance(observation, Mapping):
             return daily_price(observation, inputs.get("shares"))
@@ -79,7 +80,7 @@ class DailyStock(Stock):
             raise InputError(f"commodity is {self.commodity!r}, but the prices are of {', '.join(observation)}.")
         return daily_price(observation[self.commodity], inputs.get("shares"))
 
-    def features(self, observation: Any, inputs: Mapping[str, Array]) -> Vector:
+    def features(self, observation: Observation, inputs: Mapping[str, Array]) -> Vector:
         if not isinstance(observation, Mapping):
             return [self.price(observation, inputs)]
         factors = list(jnp.ravel(observation.get("factors", jnp.zeros(0))))
@@ -88,7 +89,7 @@ class DailyStock(Stock):
         return prices + (factors if len(factors) > 1 else [])
 
 
-def split_terms(terms: Mapping[str, Any], laid: Mapping[str, np.ndarray]) -> tuple[dict, dict]:
+def split_terms(terms: Mapping[str, Numbers], laid: Mapping[str, np.ndarray]) -> tuple[dict, dict]:
     """`terms` as given, and `laid` on the days, into the fields `constant` and `by_day`. None is left out."""
     constant = {name: np.asarray(term, float) for name, term in terms.items() if isinstance(term, float)}
     return constant, {name: laid[name] for name, term in terms.items() if isinstance(term, Mapping)}

@@ -3,7 +3,7 @@
 import datetime
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from jaxval._errors import InputError
 from jaxval._parameters import Numbers
 from jaxval._schema import suggest
+from jaxval._types import CaseTable
 from jaxval.assets.stocks._terms import as_date, as_number
 
 Shape = Literal["linear", "step", "polynomial"]
@@ -30,7 +31,7 @@ class Row(NamedTuple):
     start: datetime.date
 
 
-def read_rows(given: Sequence[Mapping[str, Any]] | pd.DataFrame) -> list[Row]:
+def read_rows(given: Sequence[CaseTable] | pd.DataFrame) -> list[Row]:
     rows = []
     for number, row in enumerate(given.to_dict("records") if isinstance(given, pd.DataFrame) else given):
         name = f"ratchets[{number}]"

@@ -1,6 +1,6 @@
 """A gas store's limits and costs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, get_args
 
@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxval._errors import InputError
+from jaxval._types import CaseTable, Unchecked
 from jaxval.assets.stocks._daily_stock import Calendar
 from jaxval.assets.stocks._ratchets import Shape, read_rows
 from jaxval.assets.stocks._terms import ByDate, Date, as_date, as_number, as_term
@@ -61,7 +62,7 @@ class Storage:
     final_mwh: float | None = None
     final_price: float | None = None
     final_price_share: float | None = None
-    ratchets: Sequence[Mapping[str, Any]] = ()
+    ratchets: Sequence[CaseTable] = ()
     ratchet_shape: Shape = "linear"
     max_inject_mwh: ByDate | None = None
     max_withdraw_mwh: ByDate | None = None
@@ -93,7 +94,7 @@ class Storage:
         if not read_rows(self.ratchets) and None in (self.max_inject_mwh, self.max_withdraw_mwh):
             raise InputError("The store has no rates. Give ratchets, or both max_inject_mwh and max_withdraw_mwh.")
 
-    def on(self, dates: Any, rate: float = 0.0, years: ArrayLike | None = None) -> "Stock":
+    def on(self, dates: Unchecked, rate: float = 0.0, years: ArrayLike | None = None) -> "Stock":
         """The store as an asset for `value`, `fit_policy` and `best_schedule`.
 
         Args:
@@ -106,7 +107,7 @@ class Storage:
         return lay_storage(self, Calendar.of(dates, rate, years))
 
 
-def _checked(name: str, given: Any) -> Any:
+def _checked(name: str, given: Unchecked) -> Any:
     if name in ("start", "end"):
         return as_date(name, given)
     if name in SHARES:

@@ -1,11 +1,12 @@
 """A gas store as an asset of the engine."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxval._parameters import Numbers
+from jaxval._types import Observation
 from jaxval.assets.stocks._daily_stock import DailyStock
 from jaxval.assets.stocks._ratchets import RATES, Ratchets
 from jaxval.engine._stock import Flow, StockLimits
@@ -54,11 +55,11 @@ class StorageDispatch(DailyStock):
         bends = [self.ratchets.crossings(name, x, inputs["pieces"]) for name, x in limits.items() if x is not None]
         return jnp.concatenate([self.ratchets.left, self.ratchets.right, *bends])
 
-    def retention(self, inputs: Inputs) -> Any:
+    def retention(self, inputs: Inputs) -> Numbers:
         loss = self.term("loss", inputs, None)
         return 1.0 if loss is None else 1 - inputs["in_force"] * loss
 
-    def cash(self, terms: Flow, observation: Any, inputs: Inputs) -> Array:
+    def cash(self, terms: Flow, observation: Observation, inputs: Inputs) -> Array:
         price = self.price(observation, inputs) * inputs["discount"]
         injected, withdrawn = _both_ways(terms.change)
         fees = injected * self.term("injection_cost", inputs) + withdrawn * self.term("withdrawal_cost", inputs)
@@ -72,11 +73,11 @@ class StorageDispatch(DailyStock):
             cash += inputs["is_last"] * worth * (self.retention(inputs) * terms.stock + terms.change)
         return cash
 
-    def _fuel(self, flow: Flow, inputs: Inputs) -> Any:
+    def _fuel(self, flow: Flow, inputs: Inputs) -> Numbers:
         shares = (self.term(name, inputs, None) for name in ("injection_fuel", "withdrawal_fuel"))
         return sum(share * way for share, way in zip(shares, _both_ways(flow.change), strict=True) if share is not None)
 
-    def report(self, terms: Flow, observation: Any, inputs: Inputs) -> dict[str, Array]:
+    def report(self, terms: Flow, observation: Observation, inputs: Inputs) -> dict[str, Array]:
         injected, withdrawn = _both_ways(terms.change)
         figures = {"injected_mwh": injected, "withdrawn_mwh": withdrawn}
         if {"injection_fuel", "withdrawal_fuel"} & {*self.constant, *self.by_day}:

@@ -135,5 +135,5 @@ def _check_reach(
         ) from None
 
 
-def _is_given(term: Any) -> bool:
+def _is_given(term: object) -> bool:
     return term is not None and (isinstance(term, float) or len(term) > 0)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxval._errors import InputError
+from jaxval._types import Unchecked
 from jaxval.assets.stocks._daily_stock import Calendar
 from jaxval.assets.stocks._terms import ByDate, Date, as_date, as_number, as_term
 
@@ -77,7 +78,7 @@ class Swing:
             if self.max_total_mwh is not None and (amount := getattr(self, name) or 0) > self.max_total_mwh:
                 raise InputError(f"{name} ({amount:g}) is more than max_total_mwh ({self.max_total_mwh:g}). Lower it.")
 
-    def on(self, dates: Any, rate: float = 0.0, years: ArrayLike | None = None) -> "Stock":
+    def on(self, dates: Unchecked, rate: float = 0.0, years: ArrayLike | None = None) -> "Stock":
         """The contract as an asset for `value`, `fit_policy` and `best_schedule`.
 
         An index must be observed under its commodity's name or, if it is a mean over months, as "index".
@@ -92,7 +93,7 @@ class Swing:
         return lay_swing(self, Calendar.of(dates, rate, years))
 
 
-def _checked(name: str, given: Any) -> Any:
+def _checked(name: str, given: Unchecked) -> Any:
     if name in ("start", "end"):
         return as_date(name, given)
     if name in DAILY:

@@ -1,7 +1,6 @@
 """A swing contract as an asset of the engine. Its stock is the volume taken beyond the daily minimums."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxval._errors import InputError
+from jaxval._types import Observation
 from jaxval.assets.stocks._daily_stock import Calendar, DailyStock, daily_price, split_terms
 from jaxval.assets.stocks._swing import DAILY, TOTALS, Swing
 from jaxval.assets.stocks._terms import count_cells, days_in_force, first_day_of, on_days, require_from_start
@@ -44,10 +44,10 @@ class SwingDispatch(DailyStock):
     def rates(self, stock: Array, inputs: Inputs) -> tuple[float, Array]:
         return 0.0, inputs["in_force"] * self.term("max_daily_mwh", inputs) - self._least(inputs)
 
-    def flows(self, stock: Array, observation: Any, inputs: Inputs) -> tuple[float, Array]:
+    def flows(self, stock: Array, observation: Observation, inputs: Inputs) -> tuple[float, Array]:
         return self.rates(stock, inputs)
 
-    def price(self, observation: Any, inputs: Inputs) -> Array:
+    def price(self, observation: Observation, inputs: Inputs) -> Array:
         """Less the indexed part of the strike."""
         price = super().price(observation, inputs)
         if self.index is None or not isinstance(observation, Mapping):
@@ -56,16 +56,16 @@ class SwingDispatch(DailyStock):
             raise InputError(f"The strike follows {self.index!r}, but the prices are of {', '.join(observation)}.")
         return price - self.constant["index_share"] * daily_price(observation[self.index], inputs.get("shares"))
 
-    def cash(self, terms: Flow, observation: Any, inputs: Inputs) -> Array:
+    def cash(self, terms: Flow, observation: Observation, inputs: Inputs) -> Array:
         margin = self.sign * (self.price(observation, inputs) - self.term("strike", inputs)) * inputs["discount"]
         return (terms.change + self._least(inputs)) * margin
 
-    def report(self, terms: Flow, observation: Any, inputs: Inputs) -> dict[str, Array]:
+    def report(self, terms: Flow, observation: Observation, inputs: Inputs) -> dict[str, Array]:
         return {"volume_mwh": terms.change + self._least(inputs)}
 
 
 class TakeOrPayDispatch(SwingDispatch):
-    def final_value(self, stock: Array, observation: Any, inputs: Inputs) -> Array:
+    def final_value(self, stock: Array, observation: Observation, inputs: Inputs) -> Array:
         discount = (self.discounting.factors() * self.by_day["is_last"]).sum()
         return -self.constant["penalty"] * discount * jnp.maximum(self._beyond_minimums("min_total_mwh") - stock, 0)
 

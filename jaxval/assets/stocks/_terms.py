@@ -10,20 +10,21 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxval._errors import InputError
+from jaxval._types import Unchecked
 
 Date = datetime.date | str
 # One number, or numbers by the date from which each holds.
 ByDate = float | Mapping[Any, float]
 
 
-def as_date(name: str, given: Any) -> datetime.date:
+def as_date(name: str, given: Unchecked) -> datetime.date:
     try:
         return datetime.date.fromisoformat(str(given)[:10])
     except ValueError:
         raise InputError(f"{name}: {given!r:.40} is not a date. Write it as 2027-04-01.") from None
 
 
-def as_number(name: str, given: Any, least: float = 0.0, most: float = np.inf) -> float:
+def as_number(name: str, given: Unchecked, least: float = 0.0, most: float = np.inf) -> float:
     if isinstance(given, bool) or not isinstance(given, numbers.Real) or not np.isfinite(float(given)):
         raise InputError(f"{name} must be a number, but is {given!r:.40}.")
     if not least <= float(given) <= most:
@@ -32,7 +33,7 @@ def as_number(name: str, given: Any, least: float = 0.0, most: float = np.inf) -
     return float(given)
 
 
-def as_term(name: str, given: Any, least: float = 0.0, most: float = np.inf) -> ByDate:
+def as_term(name: str, given: Unchecked, least: float = 0.0, most: float = np.inf) -> ByDate:
     """A number, or a dict in the order of its dates."""
     if not isinstance(given, Mapping | pd.Series):
         return as_number(name, given, least, most)
@@ -49,7 +50,7 @@ def on_days(term: ByDate | None, dates: pd.DatetimeIndex, default: float) -> Flo
     return np.array([default, *term.values()])[pd.DatetimeIndex(list(term)).searchsorted(dates, side="right")]
 
 
-def require_from_start(key: str, term: Any, first_day: pd.Timestamp) -> None:
+def require_from_start(key: str, term: ByDate, first_day: pd.Timestamp) -> None:
     if isinstance(term, Mapping) and (first := next(iter(term))) > first_day.date():
         raise InputError(f"{key} is given only from {first}, but is needed from {first_day:%Y-%m-%d}. Add that date.")
 

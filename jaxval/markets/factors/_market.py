@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxval._errors import InputError, warn
 from jaxval._estimate import Estimate, total
+from jaxval._types import Keywords, PyTree
 from jaxval.calibration.vecm._model_choice import Uncertainty
 from jaxval.data._load import Step
 from jaxval.engine._sampling import Sampling
@@ -109,7 +110,7 @@ class FactorsMarket(Market):
         process = OnQuotes(self.process, adjustments, displaced) if self.curves else self.process
         return ExactAnchoring(process, self.curves, self.dates, sampling, expected)
 
-    def pick_parameters(self, process: Any) -> dict[str, Any]:
+    def pick_parameters(self, process: Any) -> dict[str, PyTree]:
         keys = dict.fromkeys(key for key, _ in _places(self.model, self.factors).values())
         levels = {f"model.level.{name}": rise for name, rise in process.rises.items()}
         return {f"model.{key}": getattr(process.process, key) for key in keys} | levels
@@ -117,18 +118,18 @@ class FactorsMarket(Market):
     def name_greeks(self, greeks: Greeks) -> Greeks:
         places = _places(self.model, self.factors)
         picked = {f"model.{key}" for key, _ in places.values()}
-        named = {
+        by_key = {
             name: sum((greeks[f"model.{key}"][entry] for entry in entries), Estimate(0.0))
             for name, (key, entries) in places.items()
             if f"model.{key}" in greeks
         }
-        return {key: greek for key, greek in greeks.items() if key not in picked} | named
+        return {key: greek for key, greek in greeks.items() if key not in picked} | by_key
 
     @property
     def parameters(self) -> pd.Series:
         places = _places(self.model, self.factors).items()
-        named = {name: getattr(self.factors, key)[entries[0]] for name, (key, entries) in places}
-        return pd.Series(named | self.greek_inputs, dtype=float)
+        by_key = {name: getattr(self.factors, key)[entries[0]] for name, (key, entries) in places}
+        return pd.Series(by_key | self.greek_inputs, dtype=float)
 
     def greek_unit(self, key: str) -> str:
         return super().greek_unit(key) if key.startswith("model.level") else "unit"
@@ -221,7 +222,7 @@ def _filled(
     weekdays: dict[str, list[float]],
 ) -> FactorsSection:
     """A parameter keeps the form that it was given in. One that was left out is a number for one commodity."""
-    update: dict[str, Any] = {"level": levels or None, "weekdays": weekdays or model.weekdays}
+    update: Keywords = {"level": levels or None, "weekdays": weekdays or model.weekdays}
     for key in (*BY_COMMODITY, "displacement"):
         as_table = isinstance(getattr(model, key), dict) or (getattr(model, key) is None and len(names) > 1)
         update[key] = dict(zip(names, numbers[key].tolist(), strict=True)) if as_table else float(numbers[key][0])

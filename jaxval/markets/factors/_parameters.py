@@ -1,13 +1,14 @@
 """The factor model's parameters: as given, fitted to history, or calibrated to options."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxval._errors import InputError, warn
 from jaxval._memory import once
+from jaxval._types import CaseTable
 from jaxval.calibration.factors._fit import fit_factors
 from jaxval.calibration.factors._options import calibrate_factors
 from jaxval.calibration.vecm._model_choice import Uncertainty
@@ -109,7 +110,7 @@ def completed(parameters: Parameters, names: tuple[str, ...], optioned: np.ndarr
     return parameters._replace(numbers=numbers)
 
 
-def option_rows(model: FactorsSection, names: tuple[str, ...]) -> list[dict[str, Any]]:
+def option_rows(model: FactorsSection, names: tuple[str, ...]) -> list[CaseTable]:
     rows = []
     for number, option in enumerate(model.options or ()):
         if (commodity := option.commodity or (names[0] if len(names) == 1 else None)) not in names:

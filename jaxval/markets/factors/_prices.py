@@ -1,13 +1,13 @@
 """The factor model as the process of a market."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxval._parameters import Numbers
+from jaxval._types import Observation, Observations, State
 from jaxval.markets.forwards._anchoring import Anchoring
 from jaxval.processes._anchored import Anchored
 from jaxval.processes._factors import FACTORS, Day
@@ -31,7 +31,7 @@ class FactorPrices(Derived):
         medians = (median * (1 + shares.get(name, 0)) for name, median in zip(self.names, days.median, strict=True))
         return days._replace(median=tuple(medians))
 
-    def step(self, state: Any, noise: Float[Array, " noise"], inputs: Day) -> tuple[Any, dict[str, Array]]:
+    def step(self, state: State, noise: Float[Array, " noise"], inputs: Day) -> tuple[State, dict[str, Array]]:
         state, seen = self.process.step(state, noise, inputs)
         own = {f"{FACTORS}.{name}": seen[FACTORS][place :: len(self.names)] for place, name in enumerate(self.names)}
         return state, seen | (own if len(self.names) > 1 else {})
@@ -47,10 +47,10 @@ class OnQuotes(Anchored):
         shares = {name: (moved.sizes() / self.displaced[name])[:steps] for name, moved in self.adjustments.items()}
         return self.process.raised(self.process.inputs(steps), shares)
 
-    def step(self, state: Any, noise: Float[Array, " noise"], inputs: Day) -> tuple[Any, Any]:
+    def step(self, state: State, noise: Float[Array, " noise"], inputs: Day) -> tuple[State, Observation]:
         return self.process.step(state, noise, inputs)
 
-    def innovations(self, state: Any, noise: Float[Array, " noise"], inputs: Day) -> Float[Array, " innovation"]:
+    def innovations(self, state: State, noise: Float[Array, " noise"], inputs: Day) -> Float[Array, " innovation"]:
         return noise
 
 
@@ -58,7 +58,7 @@ class ExactAnchoring(Anchoring):
     """`unmoved` holds the exact means, which already meet the quotes. The intrinsic value so has no error."""
 
     @property
-    def expected(self) -> Any:
+    def expected(self) -> Observations:
         return self.unmoved
 
     def unquoted(self, exposures: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

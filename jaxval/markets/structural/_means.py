@@ -51,8 +51,9 @@ def _sums(arguments: tuple[Structural, int, Array], noise: Noise) -> dict[str, A
         _, tangent, (after, observed) = jax.linearize(power, zeros, has_aux=True)
         return after, observed | {_SLOPE + name: tangent(zeros | {name: jnp.ones(())}) for name in zeros}
 
-    def advance(state: tuple, known: tuple[Array, Day]) -> tuple[tuple, dict[str, Array]]:
-        state, seen = over_paths(one_path, False, False, True)(state, process.draw(noise, known[0] + 1), known[1])
+    def advance(state: tuple, scanned: tuple[Array, Day]) -> tuple[tuple, dict[str, Array]]:
+        step, day = scanned
+        state, seen = over_paths(one_path, False, False, True)(state, process.draw(noise, step + 1), day)
         return state, {name: (draws @ wanted)[..., None] for name, draws in materialise(seen).items()}
 
     first = over_paths(process.init)(process.draw(noise, 0))

@@ -37,13 +37,13 @@ def with_view(
 
 def view_greeks(greeks: dict[str, Estimate], view: PriceViewSection) -> dict[str, Estimate]:
     """From a Greek to every year's mean, one to each price that the view gives."""
-    named = {key: greek for key, greek in greeks.items() if not key.startswith(KEY)}
+    by_key = {key: greek for key, greek in greeks.items() if not key.startswith(KEY)}
     for name, prices in view.given.items():
         by_year = {int(key[-4:]): greek for key, greek in greeks.items() if key.startswith(f"{KEY}.{name}.")}
         for year, shares in zip(prices, _interpolation(prices, list(by_year)).T, strict=True) if by_year else ():
             parts = [greek * float(share) for greek, share in zip(by_year.values(), shares, strict=True)]
-            named[f"{KEY}.{name}.{year}"] = sum(parts[1:], parts[0])
-    return named
+            by_key[f"{KEY}.{name}.{year}"] = sum(parts[1:], parts[0])
+    return by_key
 
 
 def _years(prices: dict[str, float], dates: pd.DatetimeIndex) -> range:

@@ -2,11 +2,12 @@
 
 import re
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from jaxval._schema import NonNegative, Positive, Section
+from jaxval._types import Keywords, Unchecked
 from jaxval.data._spec import Day
 from jaxval.markets.forwards._periods import period_named
 from jaxval.markets.merit_order._tables import Penetration, keys_as_text
@@ -26,7 +27,7 @@ def _by_period(table: dict[str, float]) -> dict[str, float]:
     return table
 
 
-def _rates(growth: Any) -> Any:
+def _rates(growth: Unchecked) -> Unchecked:
     rates = list(growth.values()) if isinstance(growth, dict) else [growth]
     if not rates or not all(-0.5 <= rate <= 1 for rate in rates):
         raise ValueError(
@@ -45,7 +46,7 @@ Correlation = Annotated[float, Field(gt=-1, lt=1)]
 
 class Entries(Section):
     @property
-    def given(self) -> dict[str, Any]:
+    def given(self) -> Keywords:
         return {name: entry for name, entry in self if entry is not None}
 
 

@@ -1,12 +1,11 @@
 """The structural model as a function of its forward quotes."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxval._parameters import Numbers
+from jaxval._types import State
 from jaxval.processes._anchored import POWER, Adjustment
 from jaxval.processes._process import Derived
 from jaxval.processes.structural._structural import Day, Structural
@@ -33,5 +32,5 @@ class OnQuotes(Derived):
         }
         return eqx.tree_at(lambda process: process.shifts, self.process, shifts).inputs(steps)
 
-    def step(self, state: Any, noise: Float[Array, " noise"], inputs: Day) -> tuple[Any, dict[str, Array]]:
+    def step(self, state: State, noise: Float[Array, " noise"], inputs: Day) -> tuple[State, dict[str, Array]]:
         return self.process.step(state, noise, inputs)

@@ -1,6 +1,6 @@
 """Hourly power prices, fuels and the output of sites, from resampled real days."""
 
-from typing import Annotated, Any, ClassVar, NamedTuple
+from typing import Annotated, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -124,7 +124,7 @@ class Structural(Process):
     def step(self, state: tuple, noise: Float[Array, " noise"], inputs: Day) -> tuple[tuple, dict[str, Array]]:
         each = zip(self._parts, state, self._shares(noise), inputs.parts, strict=True)
         state, (past, drift, *lasting) = zip(*(part.step(*own) for part, *own in each), strict=True)
-        factors: dict[str, Any] = lasting[0] if lasting else {}
+        factors: dict[str, Numbers] = lasting[0] if lasting else {}
         fuels = materialise({name: price * factors.get(name, 1.0) for name, price in inputs.fuels.items()})
 
         def on_the_day(table: Numbers) -> Array:

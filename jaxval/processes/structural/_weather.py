@@ -34,11 +34,11 @@ class ResampledDays(Process):
         return _one_of(self.years, _uniform(noise[0])), _one_of(WEEKS, _uniform(noise[1]))
 
     def step(self, state: Choice, noise: Float[Array, " 2"], inputs: tuple[Array, Array]) -> tuple[Choice, Array]:
-        sources, begins_year = inputs
+        (year, week), (sources, begins_year) = state, inputs
         # Below 1 it ends the run, and is then uniform again, so it also chooses the next.
         chance = MEAN_RUN_DAYS * _uniform(noise[1])
-        year = jnp.where(begins_year, _one_of(self.years, _uniform(noise[0])), state[0])
-        year, week = materialise((year, jnp.where(chance < 1, _one_of(WEEKS, chance), state[1])))
+        year = jnp.where(begins_year, _one_of(self.years, _uniform(noise[0])), year)
+        year, week = materialise((year, jnp.where(chance < 1, _one_of(WEEKS, chance), week)))
         return (year, week), materialise(sources.at[year * WEEKS + week].get(mode="promise_in_bounds"))
 
 

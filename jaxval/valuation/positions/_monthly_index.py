@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxval._parameters import Numbers
 from jaxval._precision import to_numpy, to_working
 from jaxval._programs import run_compiled
+from jaxval._types import Inputs, State
 from jaxval.assets.stocks._daily_stock import daily_price
 from jaxval.processes._process import Derived, Process
 from jaxval.valuation._view import Observed, View
@@ -21,9 +22,9 @@ Means = tuple[Array, ...]
 
 
 class IndexDay(NamedTuple):
-    opens_month: Any
-    share_of_month: Any
-    shares: Any
+    opens_month: Numbers
+    share_of_month: Numbers
+    shares: Numbers
 
 
 class MonthlyIndex(eqx.Module):
@@ -33,7 +34,7 @@ class MonthlyIndex(eqx.Module):
 
     @classmethod
     def of(
-        cls, commodity: str, months: int, history: float | None, dates: pd.DatetimeIndex, shares: Any
+        cls, commodity: str, months: int, history: float | None, dates: pd.DatetimeIndex, shares: Numbers
     ) -> "MonthlyIndex":
         share, before = 1 / np.asarray(dates.days_in_month, float), np.asarray(history or 0.0)
         days = IndexDay(np.asarray((dates.day == 1) & (dates > dates[0])), share, shares)
@@ -50,19 +51,21 @@ class MonthlyIndex(eqx.Module):
 class WithIndex(Derived):
     index: MonthlyIndex
 
-    def init(self, noise: Float[Array, " noise"]) -> Any:
+    def init(self, noise: Float[Array, " noise"]) -> State:
         return self.process.init(noise), tuple(map(jnp.asarray, self.index.opening))
 
-    def inputs(self, steps: int) -> Any:
+    def inputs(self, steps: int) -> Inputs:
         return self.process.inputs(steps), self.index.days
 
-    def step(self, state: Any, noise: Float[Array, " noise"], inputs: Any) -> tuple[Any, Observed]:
-        inner, observed = self.process.step(state[0], noise, inputs[0])
-        means, observed = self.index.advance(state[1], observed, inputs[1])
+    def step(self, state: State, noise: Float[Array, " noise"], inputs: Inputs) -> tuple[State, Observed]:
+        (inner, means), (process_inputs, day) = state, inputs
+        inner, observed = self.process.step(inner, noise, process_inputs)
+        means, observed = self.index.advance(means, observed, day)
         return (inner, means), observed
 
-    def innovations(self, state: Any, noise: Float[Array, " noise"], inputs: Any) -> Float[Array, " innovation"]:
-        return self.process.innovations(state[0], noise, inputs[0])
+    def innovations(self, state: State, noise: Float[Array, " noise"], inputs: Inputs) -> Float[Array, " innovation"]:
+        (inner, _), (process_inputs, _) = state, inputs
+        return self.process.innovations(inner, noise, process_inputs)
 
 
 class IndexedView(eqx.Module):
@@ -95,7 +98,7 @@ class IndexedView(eqx.Module):
     def market(self, process: Any) -> Any:
         return self.prices.market(process.process)
 
-    def states(self, taped: Any) -> Any:
+    def states(self, taped: State) -> State:
         return taped[0]
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from jaxval._estimate import Estimate
+from jaxval._types import PyTree
 from jaxval.engine._asset import Asset
 from jaxval.valuation._figures import Figures
 from jaxval.valuation._position import Position
@@ -37,7 +38,7 @@ class OwnPosition(Position):
     def exact(self) -> Asset:
         return self.asset
 
-    def pick_parameters(self, asset: Any) -> dict[str, Any]:
+    def pick_parameters(self, asset: Asset) -> dict[str, PyTree]:
         return {self.key: asset}
 
     def totals(self, sums: dict[str, Estimate], hours: float) -> dict[str, Any]:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxval._errors import InputError, warn
 from jaxval._estimate import Estimate
+from jaxval._types import PyTree
 from jaxval.assets.stocks._daily_stock import Calendar, DailyStock
 from jaxval.engine._bounds import Relaxation
 from jaxval.engine._forward import Model
@@ -133,7 +134,7 @@ class StockPosition(Position):
         gap = rolling_gap(model, operation.policy, forecast, anchoring.sampling, min(paths, max(settings.paths, 2)))
         return figures | {"rolling_intrinsic": above(value, gap), "rolling_days": interval}
 
-    def pick_parameters(self, asset: Any) -> dict[str, Any]:
+    def pick_parameters(self, asset: DailyStock) -> dict[str, PyTree]:
         own = {f"{self.key}.{name}": term for name, term in asset.constant.items()}
         return own | {"valuation.rate": asset.discounting.rate}
 

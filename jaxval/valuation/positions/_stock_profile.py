@@ -1,7 +1,7 @@
 """How a store or a swing contract is run day by day, and the prices at which it starts to trade."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxval._parameters import Numbers
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import run_compiled
+from jaxval._types import Inputs, Observation, Observations
 from jaxval.assets.stocks._daily_stock import DailyStock
 from jaxval.engine._corridor import Levels, corridor
 from jaxval.engine._policy import Policy, Schedule, follow
@@ -41,16 +42,18 @@ class Profile:
     triggers: Triggers
 
 
-def profile_of(asset: DailyStock, policy: Policy, observations: Any, expected: Any, sampling: Sampling) -> Profile:
+def profile_of(
+    asset: DailyStock, policy: Policy, observations: Observations, expected: Observations, sampling: Sampling
+) -> Profile:
     """`expected` is one path of observations."""
     with working_in(sampling.precision):
         return Profile(*to_numpy(run_compiled(_profile, *to_working((asset, policy, observations, expected)))))
 
 
-def _profile(asset: DailyStock, policy: Policy, observations: Any, expected: Any) -> tuple:
+def _profile(asset: DailyStock, policy: Policy, observations: Observations, expected: Observations) -> tuple:
     schedule, inputs = follow(asset, policy, observations), asset.inputs(policy.steps)
 
-    def seen(observation: Any, inputs: Any) -> tuple[Array, Array]:
+    def seen(observation: Observation, inputs: Inputs) -> tuple[Array, Array]:
         return asset.price(observation, inputs), jnp.stack(asset.features(observation, inputs))
 
     def triggers(day: tuple) -> Triggers:
@@ -67,7 +70,9 @@ def _profile(asset: DailyStock, policy: Policy, observations: Any, expected: Any
     return schedule, prices, features, on_paths(expected, inputs)[0][:, 0], jax.lax.map(triggers, days)
 
 
-def _triggers(asset: DailyStock, inputs: Any, levels: Levels, values: Array, stock: Array, is_last: Array) -> Triggers:
+def _triggers(
+    asset: DailyStock, inputs: Inputs, levels: Levels, values: Array, stock: Array, is_last: Array
+) -> Triggers:
     """At the expected stock, with the rest of the curve as expected. Cash is linear in the price."""
     kept = asset.retention(inputs) * stock
     least, most = (jnp.clip(rate, levels.low - kept, levels.high - kept) for rate in asset.rates(stock, inputs))

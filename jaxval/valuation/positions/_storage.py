@@ -7,6 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxval._estimate import Estimate, total
+from jaxval._parameters import Numbers
+from jaxval._types import PyTree
 from jaxval.assets.stocks._daily_stock import Calendar, DailyStock
 from jaxval.assets.stocks._ratchets import RATES, lay_ratchets, read_rows
 from jaxval.assets.stocks._storage import COSTS, SHARES, Storage
@@ -48,19 +50,19 @@ class StoragePosition(StockPosition):
     def lay(self, calendar: Calendar) -> DailyStock:
         return lay_storage(self.asset, calendar, self.key)
 
-    def pick_parameters(self, asset: Any) -> dict[str, Any]:
+    def pick_parameters(self, asset: Any) -> dict[str, PyTree]:
         rises = asset.ratchets.rises if asset.ratchets else {}
         return super().pick_parameters(asset) | {f"{self.key}.ratchets.{name}": x for name, x in rises.items()}
 
     def name_greeks(self, greeks: dict[str, Estimate]) -> dict[str, Estimate]:
         """The slopes to the pieces of the ratchets become those to their rows."""
         pieces = {name: f"{self.key}.ratchets.{name}" for name in RATES}
-        named = {key: greek for key, greek in greeks.items() if key not in pieces.values()}
-        if len(named) < len(greeks):
+        by_key = {key: greek for key, greek in greeks.items() if key not in pieces.values()}
+        if len(by_key) < len(greeks):
             laid = lay_ratchets(read_rows(self.asset.ratchets), self.asset.ratchet_shape, self.calendar.dates)
             for row, weights in enumerate(laid.from_rows.T):
-                named |= {f"{self.key}.ratchets[{row}].{x}": total(greeks[key] * weights) for x, key in pieces.items()}
-        return named
+                by_key |= {f"{self.key}.ratchets[{row}].{x}": total(greeks[key] * weights) for x, key in pieces.items()}
+        return by_key
 
     def parameter_values(self) -> dict[str, float]:
         rows = enumerate(read_rows(self.asset.ratchets))
@@ -71,7 +73,7 @@ class StoragePosition(StockPosition):
         return super().totals(sums, hours) | {"cycles": sums["withdrawn_mwh"] / self.asset.capacity_mwh}
 
     def flows(self, schedule: Schedule) -> dict[str, np.ndarray]:
-        report: dict[str, Any] = schedule.report
+        report: dict[str, Numbers] = schedule.report
         sold = report["withdrawn_mwh"] - report["injected_mwh"] - report.get("fuel_mwh", 0.0)
         return {"stock_mwh": np.asarray(schedule.states), **report, "net_sales_mwh": sold}
 
