@@ -104,7 +104,7 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     from jaxval.cases._examples import examples
 
-    shipped = f"Examples: {', '.join(examples())}."
+    shipped = f"Examples: {', '.join(examples())}. For work on hourly prices, start from battery-structural."
     parser = _Parser(
         prog="jaxval",
         description="Value energy assets under uncertainty.",

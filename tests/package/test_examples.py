@@ -22,6 +22,7 @@ QUICK = {
     "utilization": SMALL,
     "portfolio": SMALL | {"valuation.fit_paths": 500, "valuation.confidence": 0.9},
     "battery": {},
+    "battery-structural": SMALL | {"valuation.days": 30, "valuation.bound_paths": 4},
     "storage": STOCK,
     "swing": STOCK,
     "ppa": SMALL | {"valuation.days": 30},

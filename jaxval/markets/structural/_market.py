@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxval._errors import InputError, warn
-from jaxval._memory import once, recall
+from jaxval._memory import once
 from jaxval._progress import report_progress
 from jaxval.calibration.structural._fit import Assumed, StructuralFit, fit_structural
 from jaxval.calibration.vecm._model_choice import Uncertainty
@@ -67,7 +67,7 @@ class StructuralMarket(Market):
         warn_if_beyond_range(calendar.dates, process.growth, fit)
         if inputs.forwards and inputs.forwards.adjustment:
             warn("forwards.adjustment was not used: the structural model has its own way to meet quotes.")
-        diagnostics, tables, charts = recall((evidence, id(fit)), lambda: (evidence(fit), fit))[0]
+        diagnostics, tables, charts = once(evidence, fit)
         errors = {name: trend.stderr for name, trend in fit.trends.items() if name not in inputs.model.growth.given}
         growth = Uncertainty({f"model.growth.{name}": () for name in errors}, np.diag(np.square(list(errors.values()))))
         return cls(

@@ -51,6 +51,9 @@ def anchor_levels(
         moved = {name: process.shifts[name] + step / max(np.abs(step).max(), 1) for name, step in steps.items()}
         process = dataclasses.replace(process, shifts=process.shifts | moved)
         if paths == all_paths and largest < _SETTLED:
+            # Where no level moves a mean, as at the cap, the steps are small too.
+            if tangent.worst_miss()[1] > _NEAR:
+                break
             return tangent.anchoring(process, steps, calendar, sampling)
         paths = all_paths if largest < _NEAR else paths
     raise tangent.failure()
@@ -62,6 +65,8 @@ def _curve(
     """Which days and hours each quote covers. Its response, which is additive, gives only the shapes of the moves."""
     if name not in process.levels:
         raise InputError(f"{quotes[0].key}: there is no data.{name}. Add that series, or a constant, or remove this.")
+    if not process.levels[name] > 0:
+        raise InputError(f"{quotes[0].key}: data.{name} ends at zero, which cannot be scaled. Give model.level.{name}.")
     if name != POWER and (wrong := [quote for quote in quotes if quote.price <= 0]):
         raise InputError(f"{wrong[0].key}: the structural model needs a fuel's quotes to be positive.")
     hours, dates = calendar if name == POWER else None, calendar.dates
@@ -143,13 +148,17 @@ class _Tangent:
             curves[name] = dataclasses.replace(curve, adjustment=on_prices)
         return _Anchoring(OnQuotes(process, inside, self.passed_on), curves, calendar.dates, sampling, expected)
 
-    def failure(self) -> FitError:
-        misses = {
-            quote: abs(miss) / (abs(quote.price) + 1e-9)
+    def worst_miss(self) -> tuple[Quote, float]:
+        """The quote that is missed by most, and by what share of its commodity's largest quote."""
+        misses = [
+            (quote, abs(miss) / (np.abs(curve.adjustment.quotes).max() + 1e-9))
             for name, curve in self.curves.items()
             for quote, miss in zip(curve.quotes, self.misses[name], strict=True)
-        }
-        worst = max(misses, key=misses.__getitem__)
+        ]
+        return max(misses, key=lambda pair: pair[1])
+
+    def failure(self) -> FitError:
+        worst, _ = self.worst_miss()
         return FitError(
             f"{worst.key}: no level of prices gives a mean of {worst.price:g} over this period, along with the other "
             "quotes. The structural model cannot meet a mean that is near or below zero, or above model.price_cap, "

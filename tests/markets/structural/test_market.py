@@ -89,6 +89,12 @@ def test_growth_compounds_by_year_and_a_trend_fades():
     assert last == pytest.approx({"wind": 1.1**2 * 1.02**8, "demand": 1.01**10, "solar": faded}, rel=1e-3)
 
 
+def test_implied_volatilities_replace_those_of_the_history():
+    implied, warnings = fitted(history(), implied_volatility={"gas": {"2025-12-31": 0.25}})
+    gas = paths_of(implied.with_quotes(**QUOTES))["gas"][-1]
+    assert abs(np.log(gas).std() - 0.25) < 4 * 0.25 / np.sqrt(2 * PATHS) and "cannot meet" not in warnings
+
+
 def test_a_longer_history_keeps_the_shapes_of_the_program():
     shorter = fitted(history().loc["2022-06":])[0].process
     assert shorter.days.departure.shape == market().process.days.departure.shape
