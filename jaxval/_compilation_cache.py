@@ -92,10 +92,10 @@ def use_cache(folder: str | Path | None = None) -> Path | None:
     # JAX's own store never replaces a damaged entry, and it has no public way to be given another.
     from jax._src import compilation_cache
 
-    if jax.config.jax_compilation_cache_dir:
+    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         return None
     prepared = prepare_cache(folder)
-    _store = prepared and Store(prepared)
+    _store = Store(prepared) if prepared else None
     compilation_cache._cache = _store  # type: ignore[assignment]
     if prepared:
         # A study compiles many small programs, which together take longer than its simulation.

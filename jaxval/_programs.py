@@ -26,6 +26,8 @@ from jaxval._threads import awaited, in_background
 from jaxval._types import Keywords, PyTree
 
 Function = TypeVar("Function", bound=Callable)
+# JAX adds its options as it loads, so a type checker sees none of them.
+_CONFIG: Any = jax.config
 
 # These fuse a matrix product with a sum wrongly (jax-ml/jax issues 39103 and 39257). Products alone are right.
 _FAULTY_JAXLIBS = ("0.10.2", "0.11.0")
@@ -108,8 +110,7 @@ def _program(function: Callable, arguments: PyTree, kernel: bool, devices: int =
     leaves, structure = jax.tree.flatten(arguments)
     # 1, 1.0 and True are equal, and make different programs.
     forms = tuple(_form(leaf) if _is_array(leaf) else (type(leaf).__name__, leaf) for leaf in leaves)
-    config = jax.config
-    settings = config.jax_enable_x64, config.jax_default_matmul_precision, config.jax_default_device
+    settings = _CONFIG.jax_enable_x64, _CONFIG.jax_default_matmul_precision, _CONFIG.jax_default_device
     return _kept(function, structure, forms, kernel, devices, settings), [leaf for leaf in leaves if _is_array(leaf)]
 
 
@@ -119,7 +120,7 @@ def _is_array(leaf: object) -> bool:
 
 def _is_outermost() -> bool:
     """False under `jit`, `grad` or `vmap`, where even a function's closure may hold a traced value."""
-    return trace_state_clean() and not jax.config.jax_disable_jit
+    return trace_state_clean() and not _CONFIG.jax_disable_jit
 
 
 def _form(array: Numbers) -> tuple:
@@ -172,7 +173,7 @@ class Program:
         devices = next((list(s.sharding.mesh.devices.flat) for s in self.shapes if hasattr(s.sharding, "mesh")), None)
         devices = devices or jax.local_devices()[:1]
         placed_elsewhere = any(s.sharding and s.sharding.device_set != set(devices) for s in self.shapes)
-        usable = store and not placed_elsewhere and not jax.config.jax_default_device and source_is_as_imported()
+        usable = store and not placed_elsewhere and not _CONFIG.jax_default_device and source_is_as_imported()
         key = program_digest((self._description, devices)) if usable else None
         if store and key and (executable := _loaded(store.get(key), devices)):
             ready: Future = Future()
@@ -205,10 +206,10 @@ def _loaded(entry: bytes | None, devices: list) -> Any:
     if entry is None:
         return None
     try:
-        code, *trees = _Unpickler(io.BytesIO(zlib.decompress(entry))).load()
+        code, in_tree, out_tree = _Unpickler(io.BytesIO(zlib.decompress(entry))).load()
         if b"lapack_" in code:
             _link_lapack()
-        return serialize_executable.deserialize_and_load(code, *trees, devices[0].client, devices)
+        return serialize_executable.deserialize_and_load(code, in_tree, out_tree, devices[0].client, devices)
     # Whatever is wrong with an entry, compiling replaces it.
     except Exception:
         return None

@@ -14,8 +14,9 @@ from jaxval._errors import collect_warnings, warn
 def in_background(work: Callable[[], Any]) -> Future:
     """Start `work` under this thread's settings. It does not keep the interpreter from ending."""
     future: Future = Future()
-    context, double = contextvars.copy_context(), jax.config.jax_enable_x64
-    precision, device = jax.config.jax_default_matmul_precision, jax.config.jax_default_device
+    config: Any = jax.config
+    context, double = contextvars.copy_context(), config.jax_enable_x64
+    precision, device = config.jax_default_matmul_precision, config.jax_default_device
 
     def run() -> None:
         try:

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from jaxval._errors import InputError
+from jaxval._parameters import Numbers
 from jaxval._precision import working_in
 from jaxval._programs import compiled
 from jaxval.calibration._ranks import Margin, log_likelihoods, margin_of
@@ -137,7 +138,7 @@ def _mean_above(ranks: np.ndarray, terms: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _scores(family: Family, point: Array, u: Margin, v: Margin) -> tuple[Array, tuple[Array, Array]]:
+def _scores(family: Family, point: Numbers, u: Margin, v: Margin) -> tuple[Array, tuple[Array, Array]]:
     def log_density(point: Array) -> tuple[Array, tuple[Array, Array]]:
         parameter = _SCALES[family][1](point[0])
         terms = log_likelihoods(copula(family, parameter, *1 / point[1:]), u, v)

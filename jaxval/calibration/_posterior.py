@@ -173,7 +173,7 @@ def _unconstrain(model: Model, sites: Sites, data: PyTree) -> jax.Array:
 
 
 @compiled
-def _evaluate(model: Model, layout: Sites, data: PyTree, point: jax.Array) -> tuple:
+def _evaluate(model: Model, layout: Sites, data: PyTree, point: Numbers) -> tuple:
     from numpyro.infer.util import constrain_fn
 
     energy, slope = jax.value_and_grad(lambda at: _energy(model, layout, data, at))(point)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jaxval._errors import InputError, warn
+from jaxval._parameters import Numbers
 from jaxval.calibration._arguments import finite_numbers
 from jaxval.distributions._copula import Copula
 
@@ -73,6 +74,9 @@ def log_likelihoods(law: Copula, u: Margin, v: Margin) -> Float[Array, " pair"]:
     points = law.log_density(u.rank, v.rank)
     if u.reach is None and v.reach is None:
         return points
+    rank: Numbers
+    reach: Numbers
+    given: Numbers
     if u.reach is None or v.reach is None:
         tied, other = (v, u) if u.reach is None else (u, v)
         rank, reach, given, weights = tied.rank, tied.reach, other.rank[None], np.ones(1)

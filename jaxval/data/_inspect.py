@@ -50,7 +50,7 @@ def inspect_file(file: str | Path | Sequence[str | Path], timezone: str | None =
             for place in places
         ]
         for unit in {column["unit"] for column in columns if not source.unit}:
-            if own_quantity(None, unit) == "price" and not understand(unit):
+            if own_quantity(None, unit) == "price" and not understand(unit or ""):
                 warn(f"The unit {unit!r} is not known, so a case will not convert it. Set `unit` and `scale` there.")
         whole = next(iter(series.values()))
         if len(places) > 1:

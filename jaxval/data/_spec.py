@@ -59,7 +59,7 @@ Label = Annotated[str, BeforeValidator(lambda name: str(name) if isinstance(name
 
 
 class _Period(Section):
-    from_: Day | None = Field(None, alias="from")
+    from_: Day | None = Field(default=None, alias="from")
     """The first day used."""
     to: Day | None = None
     """The last day used, itself included."""

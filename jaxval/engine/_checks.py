@@ -88,7 +88,7 @@ def _check_shapes(process: Process, steps: int, taped: bool) -> bool:
 
 
 def _require_same_state(name: str, before: State, after: State, taped: bool) -> None:
-    if jax.tree.structure(before) != jax.tree.structure(after):
+    if jax.tree.structure(before) != jax.tree.structure(after):  # type: ignore[operator]
         first, later = (jax.tree.map(lambda _: ..., state) for state in (before, after))
         problem = f"{name}.init gives a state laid out as {first!r:.80}, but {name}.step gives {later!r:.80}."
         raise InputError(f"{problem.replace('Ellipsis', '...')} Return the same tuples, lists or keys from both.")
@@ -135,7 +135,8 @@ def check_measure(measure: Callable, model: PyTree, of: Collection[str], keep: C
     name, model = getattr(measure, "__name__", "The measure"), to_working(model)
 
     def check_shapes(model: PyTree) -> tuple[bool, tuple[tuple[type, int], ...]]:
-        token = _sampled.set(sampled := [])
+        sampled: list = []
+        token = _sampled.set(sampled)
         try:
             with explaining(name):
                 figures = measure(model, first_path())

@@ -93,7 +93,8 @@ class OnDevices:
 
     def __call__(self, arrays: PyTree, others: PyTree, used: jax.Array, firsts: jax.Array) -> dict[str, jax.Array]:
         def on_device(arrays: PyTree, used: jax.Array, firsts: jax.Array) -> dict[str, jax.Array]:
-            return self._rounds(*eqx.combine(arrays, others), used, firsts)
+            arguments, key = eqx.combine(arrays, others)
+            return self._rounds(arguments, key, used, firsts)
 
         shared, split = PartitionSpec(), PartitionSpec("device")
         specs: Keywords = {"in_specs": (shared, shared, split), "out_specs": split}

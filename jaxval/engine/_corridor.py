@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxval._errors import InputError
 from jaxval._fusion import materialise, run_compiled
+from jaxval._parameters import Numbers
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._types import Inputs, Observation
 from jaxval.engine._asset import Asset, has_rules
@@ -43,7 +44,7 @@ class Levels(NamedTuple):
     def at(self, index: Int[Array, " *shape"]) -> Float[Array, " *shape"]:
         return jnp.clip(self.base + index * self.spacing, self.low, self.high)
 
-    def cell(self, stock: Array, count: int) -> tuple[Int[Array, " *shape"], Array, Array]:
+    def cell(self, stock: Numbers, count: int) -> tuple[Int[Array, " *shape"], Array, Array]:
         """The level below `stock`, the distance from it, and one over the distance to the next, or 0 if that is 0."""
         first = jnp.floor((self.low - self.base) / self.spacing + _SLIVER)
         last = jnp.maximum(jnp.ceil((self.high - self.base) / self.spacing - _SLIVER) - 1, first)
@@ -85,8 +86,8 @@ def corridor(asset: Stock, steps: int, observation: Observation = None) -> tuple
         else jax.lax.scan(back_one, (jnp.array(-jnp.inf), jnp.array(jnp.inf)), spans, reverse=True)[1]
     )
     grid = jnp.full(shape, least), jnp.full(shape, jnp.where(most > least, most - least, 1) / (asset.levels - 1))
-    before = (jnp.append(opening, edge[:-1]).reshape(shape) for edge in (low, high))
-    return Levels(*before, *grid), Levels(low.reshape(shape), high.reshape(shape), *grid)
+    low_before, high_before = (jnp.append(opening, edge[:-1]).reshape(shape) for edge in (low, high))
+    return Levels(low_before, high_before, *grid), Levels(low.reshape(shape), high.reshape(shape), *grid)
 
 
 def stock_levels(asset: Stock, steps: int) -> Float[np.ndarray, "step level"]:

@@ -111,7 +111,7 @@ class _Job:
 
     def watch(self) -> None:
         while not self.finished.wait(_POLL_SECONDS):
-            farewells = []
+            farewells: list[tuple[str, str]] = []
             # If the coordinator is lost, JAX's runtime ends this process.
             with self.ending, contextlib.suppress(RuntimeError):
                 farewells = [] if self.finished.is_set() else _store().key_value_dir_get(_FAREWELL)

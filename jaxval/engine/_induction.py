@@ -100,6 +100,7 @@ def induct(
         policy, earned = _fit_step(features, weights, tilt, basis, earned, next_shocks, has_rules(asset))
         after = Backup(policy.continuation(asset, observation, inputs), earned.by_state)
         values, realised = programme.back_up(observation, stage, after)
+        assert realised is not None
         realised = jnp.where(values == -jnp.inf, values, realised) if has_rules(asset) else realised
         return _Earned(realised, earned.common), policy
 

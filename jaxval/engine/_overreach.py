@@ -33,7 +33,7 @@ def overreach(function: Callable, *arguments: PyTree) -> tuple[PyTree, Overreach
     first = Overreach(jnp.array(False), jnp.int32(0), jnp.int32(0))
     for read in reversed(reads):
         first = jax.tree.map(lambda new, old, read=read: jnp.where(read.matters, new, old), read, first)
-    changed = [~jnp.isclose(*map(_as_real, pair), equal_nan=True).all() for pair in zip(plain, spoilt, strict=True)]
+    changed = [~jnp.isclose(_as_real(a), _as_real(b), equal_nan=True).all() for a, b in zip(plain, spoilt, strict=True)]
     matters = first.matters & jnp.any(jnp.array(changed, bool))
     return jax.tree.unflatten(jax.tree.structure(shapes), plain), first._replace(matters=matters)
 

@@ -60,7 +60,7 @@ def once(purpose: Hashable, tree: PyTree, check: Callable[[], Any]) -> Any:
                 f"The field {jax.tree_util.keystr(path, simple=True, separator='.')} holds a {type(leaf).__name__}, "
                 "which cannot be compiled. Give it a NumPy array, as by `.to_numpy()`."
             )
-    key = purpose, structure, tuple(forms), jax.config.jax_enable_x64
+    key = purpose, structure, tuple(forms), jax.config.jax_enable_x64  # type: ignore[attr-defined]
     if key not in _findings:
         if len(_findings) >= _MOST_REMEMBERED:
             _findings.clear()

@@ -32,7 +32,7 @@ class Period(NamedTuple):
     before: Levels
     after: Levels
 
-    def kept(self, asset: Stock, stock: Array) -> Array:
+    def kept(self, asset: Stock, stock: Array | float) -> Array:
         return self._if_active(asset.retention(self.inputs), 1) * stock
 
     def flows(self, asset: Stock, stocks: Plane) -> list[Plane]:
@@ -56,9 +56,10 @@ class Period(NamedTuple):
             return jnp.asarray(asset.cash(Flow(stock, change), observation, self.inputs), float)
 
         paths = jax.tree.leaves(self.observation)[0].shape[-1]
-        planes = (jnp.broadcast_to(plane, (max(len(stocks), len(changes)), paths)) for plane in (changes, stocks))
+        shape = (max(len(stocks), len(changes)), paths)
+        changes, stocks = (jnp.broadcast_to(plane, shape) for plane in (changes, stocks))
         each = jax.vmap(jax.vmap(jax.grad(of) if slope else of, (0, 0, -1)), (0, 0, None))
-        return self._if_active(each(*planes, self.observation), 0)
+        return self._if_active(each(changes, stocks, self.observation), 0)
 
     def _if_active(self, value: Numbers, otherwise: float) -> Array:
         return value if self.active is None else jnp.where(self.active, value, otherwise)
@@ -166,7 +167,7 @@ def _best_within(scores: Values, levels: Levels, least: Plane, most: Plane) -> I
     power = 31 - jax.lax.clz(last - first + 1)
     starts = materialise((first, last + 1 - (1 << power)))
 
-    def better(one: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:
+    def better(one: tuple[Array, ...], other: tuple[Array, ...]) -> tuple[Array, Array]:
         return jnp.maximum(one[0], other[0]), jnp.where(other[0] > one[0], other[1], one[1])
 
     def double(doubling: Array, carry: tuple) -> tuple:

@@ -89,7 +89,7 @@ class StockProgramme(Programme):
             position, made = advance(position, (periods, after))
         else:
             position, made = jax.lax.scan(advance, position, (periods, self._sweep(periods, Backup(after))[1]))
-        return Decision(position, StockMove(*made, jnp.full(position.stock.shape, stage.final)))
+        return Decision(position, StockMove._make((*made, jnp.full(position.stock.shape, stage.final))))
 
     def as_expected(self, observation: Observation, stage: StockStage) -> Any:
         """The observation as `relaxed_back_up` needs it, where the path's past is not known."""
@@ -138,12 +138,8 @@ class StockProgramme(Programme):
             stock, change, closing, marginal_value = made
             stock, closing = _following(stock, before[:2]), _following(closing, after[:2])
             change = _following(change, [jnp.asarray(flow, float) for flow in asset.flows(stock, observation, inputs)])
-            return (
-                stock,
-                change,
-                closing,
-                marginal_value * slope_only(asset.retention(inputs) * stock + change - closing),
-            )
+            imbalance = asset.retention(inputs) * stock + change - closing
+            return stock, change, closing, marginal_value * slope_only(imbalance)
 
         periods = asset.split(observation, stage.inputs)
         if periods is None:
@@ -153,12 +149,13 @@ class StockProgramme(Programme):
             stock, _, closing = made
             idle = terms.marginal_value * slope_only(stock - closing)
             shortfall = jnp.where(periods.active, shortfall, idle).sum()
-        figures = self.figures(StockMove(*made, *terms[3:]), observation, stage.inputs)
+        figures = self.figures(StockMove._make((*made, terms.marginal_value, terms.final)), observation, stage.inputs)
         return figures | {"cash": figures["cash"] + shortfall}
 
     def _periods(self, observation: Observation, stage: StockStage) -> Period:
         periods = periods_of(self.asset, observation, stage.inputs) or (observation, stage.inputs, None)
-        return Period(materialise(periods[0]), *periods[1:], stage.before, stage.after)
+        seen, inputs, active = periods
+        return Period(materialise(seen), inputs, active, stage.before, stage.after)
 
     def _sweep(self, periods: Period, after: Backup) -> tuple[Backup, Values]:
         """The backup, and the values after each period."""
@@ -187,7 +184,7 @@ def _last(levels: Levels) -> Levels:
     return jax.tree.map(lambda leaf: leaf.ravel()[-1], levels)
 
 
-def slope_only(value: Array) -> Array:
+def slope_only(value: Numbers) -> Array:
     return value - jax.lax.stop_gradient(value)
 
 

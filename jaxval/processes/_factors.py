@@ -168,10 +168,10 @@ class SeasonalFactors(Process):
             scalars(self.each("displacement")),
         )
 
-    def _loadings(self, kind: str, years: ArrayLike) -> Matrix:
+    def _loadings(self, kind: str, years: Numbers) -> Matrix:
         """The rows of the lower factor of the covariance that one kind of factor gains in `years`."""
         reversion = self.each("mean_reversion") * (kind == "spot_volatility")
-        covariance = self.correlation_of(kind) * mean_decay((reversion[:, None] + reversion) * years)
+        covariance: Numbers = self.correlation_of(kind) * mean_decay((reversion[:, None] + reversion) * years)
         # The root is taken apart so that its slope is finite where no time passes.
         size = self.each(kind) * jnp.where(years > 0, jnp.sqrt(jnp.where(years > 0, years, 1.0)), 0.0)
         return tuple(tuple(size[i] * entry for entry in row) for i, row in enumerate(cholesky(covariance)))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxval._charts import Chart, Fan, Line
+from jaxval._charts import Chart, Fan, Layer, Line
 from jaxval._errors import InputError, warn
 from jaxval._presentation import Headline, Presentation
 from jaxval._types import CaseTable
@@ -129,7 +129,7 @@ def _chart(record: Record, title: str, unit: str) -> Chart:
     # Each year's band is a box of its own, since nothing lies between two years.
     edges = [middle + pd.Timedelta(days=days) for middle in middles for days in (-120, 120, 182)]
     boxes = np.repeat(band, 3, axis=1) * np.tile([1, 1, np.nan], len(tries))
-    layers = [
+    layers: list[Layer] = [
         Fan(pd.DatetimeIndex(edges), boxes, "Model, with P90 to P10"),
         Line(middles, [each.paid for each in tries], "Paid", "points"),
         Line(middles, [each.baseline for each in tries], "The year before, as a baseline", "points"),

@@ -10,6 +10,7 @@ from pydantic import Field
 
 from jaxval._errors import InputError, collect_warnings, warn
 from jaxval._estimate import Estimate, sample_quantile
+from jaxval._parameters import Numbers
 from jaxval._progress import report_progress
 from jaxval._schema import Section
 from jaxval.markets._data import COMMODITIES
@@ -100,7 +101,8 @@ def backtest_years(subject: Subject, options: BacktestSection) -> dict[str, Reco
             kind = "".join(letter for letter in sentence if letter.isalpha())
             doubts.setdefault(kind, (sentence, []))[1].append(year)
         for name in (name for name in modelled if name in paid and name in baseline):
-            low, high = (sample_quantile(modelled[name].draws, p, subject.settings.antithetic) for p in (0.1, 0.9))
+            draws: Numbers = modelled[name].draws
+            low, high = (sample_quantile(draws, p, subject.settings.antithetic) for p in (0.1, 0.9))
             real, slack = paid[name].figure.mean, 1e-5 * max(abs(low.mean), abs(high.mean))
             inside = bool(low.mean - slack <= real <= high.mean + slack)
             tried = Try(real, modelled[name].figure, low, high, inside, baseline[name].figure.mean)

@@ -11,6 +11,7 @@ from jaxval._estimate import Estimate
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._presentation import Headline, Presentation, lines
 from jaxval._programs import run_compiled
+from jaxval._types import Keywords
 from jaxval.engine._policy import follow
 from jaxval.markets._data import COMMODITIES
 from jaxval.markets._known import KnownMarket
@@ -37,7 +38,9 @@ def present(
     if figures.investment:
         appraisal = present_investment(figures.investment, money)
         tables, charts = appraisal.tables | tables, appraisal.charts | charts
-        more = {part: [*getattr(appraisal, part), *getattr(own, part)] for part in ("headlines", "assumptions")}
+        more: Keywords = {
+            part: [*getattr(appraisal, part), *getattr(own, part)] for part in ("headlines", "assumptions")
+        }
         own = dataclasses.replace(own, **more)
     return dataclasses.replace(
         own,

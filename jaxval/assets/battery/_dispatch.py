@@ -32,12 +32,12 @@ _LAST_CAPACITY = 0.01
 
 
 class Calendar(NamedTuple):
-    real: Bool[ArrayLike, "day slot"]
+    real: Bool[Numbers, "day slot"]
     # The share of its calendar year that the horizon covers, and whether the day begins that part.
-    year_share: Float[ArrayLike, " day"]
-    new_year: Bool[ArrayLike, " day"]
+    year_share: Float[Numbers, " day"]
+    new_year: Bool[Numbers, " day"]
     # The park's output in MW, where it is certain beforehand, as on history.
-    sure_output: Float[ArrayLike, "day slot"] | None = None
+    sure_output: Float[Numbers, "day slot"] | None = None
     # What divides an hourly market's prices among four times as many slots.
     quarter_hours: QuarterHours | None = None
 
@@ -180,7 +180,7 @@ class BatteryDispatch(Stock):
         parts = [prices[first * each_hour : after * each_hour] for first, after in _PARTS_OF_DAY]
         return [part.mean() for part in parts if len(part)] + output
 
-    def _draws(self, output: Numbers) -> tuple[Array, Array]:
+    def _draws(self, output: Numbers) -> tuple[Numbers, Numbers]:
         """The least and the most MW that the battery can draw."""
         battery, site, in_service = self.battery, self.site, or_else(self.battery.availability, 1.0)
         out, into = battery.power_mw * in_service, or_else(battery.charge_mw, battery.power_mw) * in_service

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxval._parameters import Numbers
 from jaxval._types import Inputs, Observation, Terms
@@ -21,13 +21,13 @@ Figures = dict[str, Array]
 
 class Calendar(NamedTuple):
     # The length of each slot in hours, which is zero for one that is no period; and its hour on the local clock.
-    hours: Float[ArrayLike, "day slot"]
-    clock: Int[ArrayLike, "day slot"]
+    hours: Float[Numbers, "day slot"]
+    clock: Int[Numbers, "day slot"]
     # From 0 for January.
-    month: Int[ArrayLike, " day"]
+    month: Int[Numbers, " day"]
     # Which of the contract's prices applies, and how many times it has been indexed.
-    step: Int[ArrayLike, " day"]
-    indexations: Float[ArrayLike, " day"]
+    step: Int[Numbers, " day"]
+    indexations: Float[Numbers, " day"]
 
 
 class Day(NamedTuple):
@@ -37,7 +37,7 @@ class Day(NamedTuple):
     shape: Float[Array, "*day slot"] | None
     discount: Float[Array, " *day"]
     price: Float[Array, " *day"]
-    index: Float[Array, " *day"]
+    index: Float[Array, " *day"]  # type: ignore[assignment]
     # The share of its first day's output that the park still makes.
     health: Float[Array, " *day"]
 

@@ -58,7 +58,7 @@ class DailyStock(Stock):
     commodity: str = eqx.field(static=True)
 
     @property
-    def levels(self) -> int:
+    def levels(self) -> int:  # type: ignore[override]
         return self.cells + 1
 
     def for_known_prices(self) -> Self:

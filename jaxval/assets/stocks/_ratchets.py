@@ -32,7 +32,7 @@ class Row(NamedTuple):
 
 
 def read_rows(given: Sequence[CaseTable] | pd.DataFrame) -> list[Row]:
-    rows = []
+    rows: list[Row] = []
     for number, row in enumerate(given.to_dict("records") if isinstance(given, pd.DataFrame) else given):
         name = f"ratchets[{number}]"
         if not isinstance(row, Mapping) or not set(_KEYS) <= set(row):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxval._errors import InputError
+from jaxval._types import Unchecked
 from jaxval.assets.stocks._daily_stock import Calendar, split_terms
 from jaxval.assets.stocks._ratchets import RATES, LaidRatchets, lay_ratchets, read_rows
 from jaxval.assets.stocks._storage import COSTS, LIMITS, SHARES, Storage
@@ -135,5 +136,5 @@ def _check_reach(
         ) from None
 
 
-def _is_given(term: object) -> bool:
+def _is_given(term: Unchecked) -> bool:
     return term is not None and (isinstance(term, float) or len(term) > 0)

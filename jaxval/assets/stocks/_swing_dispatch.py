@@ -47,7 +47,7 @@ class SwingDispatch(DailyStock):
     def flows(self, stock: Array, observation: Observation, inputs: Inputs) -> tuple[float, Array]:
         return self.rates(stock, inputs)
 
-    def price(self, observation: Observation, inputs: Inputs) -> Array:
+    def price(self, observation: Observation, inputs: Mapping[str, Array]) -> Array:
         """Less the indexed part of the strike."""
         price = super().price(observation, inputs)
         if self.index is None or not isinstance(observation, Mapping):

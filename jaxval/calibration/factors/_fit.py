@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxval._errors import InputError, warn
 from jaxval._fusion import cholesky, scalars
+from jaxval._parameters import Numbers
 from jaxval.calibration._arguments import finite_numbers, require_known
 from jaxval.calibration._likelihood import flatten, maximum_likelihood, unflatten
 from jaxval.calibration.factors._kalman import LogPrices, daily_log_densities
@@ -168,8 +169,8 @@ def _yearly_volatility(logs: pd.DataFrame, days: int) -> np.ndarray:
     return np.sqrt((changes**2).mean().fillna(1e-4).to_numpy() * 365 / days) * logs.notna().any().to_numpy()
 
 
-def _constrain(free: dict[str, Array], problem: _Problem) -> dict[str, Array]:
-    parameters = {
+def _constrain(free: dict[str, Array], problem: _Problem) -> dict[str, Numbers]:
+    parameters: dict[str, Numbers] = {
         key: problem.centres[key] * jnp.exp(_STRIDES[key] * free[key] * problem.is_free[key]) for key in BY_COMMODITY
     }
     count = problem.prices.values.shape[1]

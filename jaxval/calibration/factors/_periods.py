@@ -37,8 +37,8 @@ def deliveries(process: SeasonalFactors, contracts: Sequence[CaseTable], labels:
         if missing := [key for key in ("start", "end") if key not in contract]:
             raise InputError(f"{label} needs `{missing[0]}`: start and end are its first and last delivery days.")
         first, last = (int(day_number(contract[key]) - process.start) for key in ("start", "end"))
-        days = len(process.curve) if process.curve.ndim else np.inf
-        if not 0 <= first <= last < days:
+        curve_days = len(process.curve) if process.curve.ndim else np.inf
+        if not 0 <= first <= last < curve_days:
             raise InputError(
                 f"{label} delivers from {contract['start']} to {contract['end']}, which is not a period within the "
                 f"curve that starts on {np.datetime64(int(process.start), 'D')}. Lengthen the curve or leave it out."

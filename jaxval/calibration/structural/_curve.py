@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxval._errors import FitError
+from jaxval._parameters import Numbers
 from jaxval._precision import to_numpy, working_in
 from jaxval._programs import compiled
 from jaxval.calibration._optimise import minimise
@@ -72,7 +73,7 @@ def _recent(daily: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _loss_and_gradient(log_slopes: Array, terms: Array, target: Array, weights: Array) -> tuple[Array, Array]:
+def _loss_and_gradient(log_slopes: Numbers, terms: Numbers, target: Numbers, weights: Numbers) -> tuple[Array, Numbers]:
     def loss(log_slopes: Array) -> Array:
         errors = target - terms @ jnp.exp(log_slopes)
         # The second penalty keeps a slope finite where prices do not rise with demand at all.

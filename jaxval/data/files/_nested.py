@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -134,7 +135,7 @@ def _is_list_of(node: Node, kind: type) -> bool:
     return isinstance(node, list) and bool(node) and all(isinstance(child, kind) for child in node)
 
 
-def _is_array(node: Node) -> bool:
+def _is_array(node: Node) -> TypeGuard[list[Node]]:
     return isinstance(node, list) and bool(node) and not any(isinstance(child, dict | list) for child in node)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxval._errors import InputError, warn
 from jaxval._memory import once
-from jaxval._types import CaseTable
+from jaxval._types import Keywords
 from jaxval.calibration.factors._fit import fit_factors
 from jaxval.calibration.factors._options import calibrate_factors
 from jaxval.calibration.vecm._model_choice import Uncertainty
@@ -110,7 +110,7 @@ def completed(parameters: Parameters, names: tuple[str, ...], optioned: np.ndarr
     return parameters._replace(numbers=numbers)
 
 
-def option_rows(model: FactorsSection, names: tuple[str, ...]) -> list[CaseTable]:
+def option_rows(model: FactorsSection, names: tuple[str, ...]) -> list[Keywords]:
     rows = []
     for number, option in enumerate(model.options or ()):
         if (commodity := option.commodity or (names[0] if len(names) == 1 else None)) not in names:
@@ -142,7 +142,7 @@ def calibrated(
                 f"model.options: those on {name} are exercised once, and say little of the daily moves from which a "
                 'store or a swing earns. Add one with exercise = "daily", or give mean_reversion and spot_volatility.'
             )
-        start = {key: np.where(numbers[key] > 0, numbers[key], _GUESSES[key]) for key in keys}
+        start: Keywords = {key: np.where(numbers[key] > 0, numbers[key], _GUESSES[key]) for key in keys}
         try:
             calibration = once(calibrate_factors, dataclasses.replace(process, **start), own, keys, rate=rate)
         except InputError as problem:

@@ -62,7 +62,7 @@ class SiteFit:
     technology: Technology
     # The column of the history that holds the fleet's output.
     fleet: str
-    copulas: dict[str, CopulaSection]
+    copulas: dict[Any, CopulaSection]
     # The families tried, the chosen one first. A month whose copula was given has none.
     rankings: dict[str, list[CopulaFit]]
 

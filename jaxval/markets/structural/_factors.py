@@ -9,6 +9,8 @@ import pandas as pd
 
 from jaxval._errors import InputError, warn
 from jaxval._memory import once
+from jaxval._parameters import Numbers
+from jaxval._types import Keywords
 from jaxval.calibration.structural._fit import StructuralFit
 from jaxval.calibration.structural._level_risk import Option, fit_level_risk, fit_to_options
 from jaxval.calibration.vecm._model_choice import Uncertainty
@@ -47,7 +49,8 @@ def level_risk_of(model: StructuralSection, fit: StructuralFit, as_of: pd.Timest
         factors, pass_through, table = _on_options(model, fit, factors, pass_through, options)
         uncertainty = Uncertainty()
     filled = {key: FactorSection(**dict(zip(names, getattr(factors, key), strict=True))) for key in _BY_FACTOR}
-    correlation = CorrelationSection(**{key: factors.correlation[cell] for key, cell in _pairs(names).items()})
+    matrix: Numbers = factors.correlation
+    correlation = CorrelationSection(**{key: matrix[cell] for key, cell in _pairs(names).items()})
     model = model.model_copy(update=filled | {"correlation": correlation, "pass_through": pass_through})
     return LevelRisk(model, factors, uncertainty, table)
 
@@ -97,7 +100,7 @@ def _on_options(
     is_free = {key: np.array([name not in getattr(model, key).given for name in names]) for key in _BY_FACTOR}
     # A series that never moved in the history needs a first guess above zero.
     idle = np.isin(names, list(quoted)) & (factors.spot_volatility < 0.01)
-    guesses = {
+    guesses: Keywords = {
         key: np.where(idle & is_free[key], guess, getattr(factors, key))
         for key, guess in zip(VOLATILITIES, (0.4, 0.1), strict=True)
     }

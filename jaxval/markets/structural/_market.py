@@ -86,7 +86,7 @@ class StructuralMarket(Market):
         forwards = self.inputs.forwards
         if not (quotes := with_view(quotes_of(forwards) if forwards else {}, self.model.price_view, self.dates)):
             return Anchoring(self.process, {}, self.dates, sampling)
-        return anchor_levels(self.process, quotes, self.calendar, forwards and forwards.peak_hours, sampling)
+        return anchor_levels(self.process, quotes, self.calendar, forwards.peak_hours if forwards else None, sampling)
 
     def pick_parameters(self, process: Any) -> dict[str, Any]:
         named = {

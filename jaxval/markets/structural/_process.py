@@ -60,7 +60,7 @@ def process_of(
     room = [(0, -len(past) % _DAYS_OF_ROOM), (0, 0)]
     return Structural(
         weather=resampled_days(past, dates, fit.prices.holidays),
-        drift=SeasonalFactors(mean_reversion=_DRIFT_REVERSION, spot_volatility=model.drift, lead=age, names=SPREAD),
+        drift=SeasonalFactors(mean_reversion=_DRIFT_REVERSION, spot_volatility=model.drift, lead=age, names=(SPREAD,)),
         level_risk=factors and dataclasses.replace(factors, start=dates[0], lead=(dates[0] - as_of).days),
         days=jax.tree.map(lambda table: np.pad(table, room), fit.days),
         slots=Slots(calendar.padded(calendar.hours.hour).astype(np.int32), calendar.real, np.zeros_like(calendar.real)),

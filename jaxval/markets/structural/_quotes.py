@@ -83,7 +83,7 @@ def _curve(
 
 def _carried(response: Float[np.ndarray, "day block quote"]) -> Float[np.ndarray, "day block quote"]:
     """Days that no quote covers follow those on either side: from today's level at first, and level after the last."""
-    response, quoted = response.copy(), response.any(axis=(1, 2))
+    response, quoted = response.copy(), np.asarray(response.any(axis=(1, 2)))
     edges = np.flatnonzero(np.diff(np.concatenate([[True], quoted, [True]])))
     for first, after in edges.reshape(-1, 2) if quoted.any() else ():
         reach = 365 if after == len(quoted) else int(np.clip(after - first, 7, 365))

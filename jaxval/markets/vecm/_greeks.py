@@ -26,7 +26,7 @@ def market_parameters(process: Vecm) -> dict[str, PyTree]:
 
 def name_greeks(greeks: dict[str, Estimate]) -> dict[str, Estimate]:
     """The slopes of `market_parameters` in the shapes of the case's keys. Other Greeks pass through."""
-    by_key = {}
+    by_key: dict[str, Estimate] = {}
     for key, greek in greeks.items():
         name = key.rpartition(".")[2] if key.startswith("model.") else ""
         if name in BY_PRICE:

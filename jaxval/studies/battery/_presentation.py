@@ -27,7 +27,7 @@ def present_battery(valuation: Valuation, figures: BatteryFigures, money: str) -
     own = Presentation(
         title="Park with a battery" if battery.has_park else "Battery",
         headlines=[
-            *(Headline(*line) for line in site if line[1] is not None),
+            *(Headline(label, figure, unit, group) for label, figure, unit, group in site if figure is not None),
             Headline(
                 "Battery's value for its power" if battery.has_park else "Value for its power",
                 per_mw,

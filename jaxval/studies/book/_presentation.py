@@ -45,7 +45,7 @@ def _positions(valuation: Valuation, assets: dict[str, Figures]) -> pd.DataFrame
     for (name, own), valued in zip(assets.items(), valuation.positions, strict=True):
         figures = {"intrinsic": own.intrinsic, "upper_bound": own.upper_bound, "share_of_risk": own.share_of_risk}
         figures |= vars(own.distribution) if own.distribution else {}
-        figures |= {"hedged_std": own.hedge and own.hedge.distribution.std}
+        figures |= {"hedged_std": own.hedge.distribution.std if own.hedge else None}
         row = {"position": name, "kind": valued.position.study, "value": own.value.mean, "stderr": own.value.stderr}
         rows.append(row | {key: figure.mean for key, figure in figures.items() if figure})
     return pd.DataFrame(rows)

@@ -114,7 +114,7 @@ def _warn_of_doubts(setup: Setup, sites: Mapping[str, SiteValue]) -> None:
     if (
         case.weather
         or case.model.penetration != 1
-        or getattr(case.model, "dependence_shift", 0)
+        or getattr(case.model, "dependence_shift", 0) != 0
         or not setup.values_history
     ):
         return

@@ -42,7 +42,8 @@ class MonthlyIndex(eqx.Module):
 
     def advance(self, means: Means, observed: Observed, day: IndexDay) -> tuple[Means, Observed]:
         """It also observes how much of next month's index is already fixed, which foretells that."""
-        running, *past = (jnp.where(day.opens_month, *pair) for pair in zip((0.0, *means[:-1]), means, strict=True))
+        shifted: Numbers = (0.0, *means[:-1])
+        running, *past = (jnp.where(day.opens_month, new, old) for new, old in zip(shifted, means, strict=True))
         running += day.share_of_month * daily_price(observed[self.commodity], day.shares)
         indices = {"index": sum(past) / len(past), "next_index": (running + sum(past[:-1])) / len(past)}
         return (running, *past), observed | indices

@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxval._errors import InputError, warn
 from jaxval._estimate import Estimate
+from jaxval._parameters import Numbers
 from jaxval._types import PyTree
 from jaxval.assets.stocks._daily_stock import Calendar, DailyStock
 from jaxval.engine._bounds import Relaxation
@@ -158,7 +159,8 @@ class StockPosition(Position):
 
     def days_table(self, observed: Observed, schedule: Schedule) -> pd.DataFrame:
         """A row for each path and day."""
-        (days, paths), columns = schedule.cash.shape, {"price": self.daily_prices(observed)}
+        days, paths = schedule.cash.shape
+        columns: dict[str, Numbers] = {"price": self.daily_prices(observed)}
         if (factors := observed.get(FACTORS)) is not None and paths > 1:
             columns |= {f"factor_{number + 1}": factors[:, number] for number in range(factors.shape[1])}
         columns |= self.flows(schedule) | {"present_value": schedule.cash}

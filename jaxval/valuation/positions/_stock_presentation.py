@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxval._charts import Chart, Fan, Line
+from jaxval._charts import Chart, Fan, Layer, Line
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._presentation import Headline, Presentation
 from jaxval._programs import run_compiled
@@ -105,7 +105,10 @@ def _flows_chart(dates: pd.DatetimeIndex, sold: np.ndarray, intrinsic: np.ndarra
     weeks = np.arange(len(dates)) // (7 if len(dates) > 45 else 1)
     means = np.eye(weeks[-1] + 1)[:, weeks] / np.bincount(weeks)[:, None]
     middles = dates[np.round(means @ np.arange(len(dates))).astype(int)]
-    layers = [Fan.of(middles, means @ sold, "Policy"), Line(middles, means @ intrinsic, "Intrinsic", "dashed")]
+    layers: list[Layer] = [
+        Fan.of(middles, means @ sold, "Policy"),
+        Line(middles, means @ intrinsic, "Intrinsic", "dashed"),
+    ]
     return Chart("Net sales to the market" + ", by week" * (len(dates) > 45), "", "MWh a day", layers, _BANDS)
 
 
