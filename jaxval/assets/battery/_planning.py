@@ -15,12 +15,12 @@ from jaxval._precision import Precision, to_numpy, to_working, working_in
 from jaxval._programs import run_compiled
 from jaxval._progress import report_progress
 from jaxval.assets.battery._dispatch import BatteryDispatch, Observation
-from jaxval.assets.battery._rationing import DISCHARGED, TOLL, Pacing, Plan
+from jaxval.assets.battery._rationing import DISCHARGED, TOLL, Pacing, Plan, spread_of
 from jaxval.engine._policy import best_schedule
 
 ByDay = Float[np.ndarray, "day *rung"]
-# Tolls as shares of a day's usual range of prices.
-_LADDER = np.append(0, np.geomspace(0.03, 3, 11))
+# Tolls as multiples of a day's usual spread of prices.
+_LADDER = np.append(0, np.geomspace(0.15, 9, 11))
 _PLANNING_PATHS = 16
 # On known prices, each round narrows the toll sevenfold.
 _RUNGS, _ROUNDS = 8, {False: 3, True: 5}
@@ -73,7 +73,7 @@ class _Planner:
                 0, np.geomspace(top / 200, top * self.asset.discounting.known_factors().max(), _RUNGS - 1)
             )
         else:
-            ladder = _LADDER * (np.ptp(prices, axis=1).mean() + 0.1 * np.abs(prices).mean() + 1e-3)
+            ladder = _LADDER * spread_of(prices).mean()
         first = self._try(plan, np.tile(ladder, (days, 1)))
         # The year's limit comes first: the horizon's toll changes a year only where it is the higher of the two.
         yearly, within_year, totals = np.zeros(days), None, []
@@ -98,7 +98,7 @@ class _Planner:
         ahead = np.stack([_from_today(used, window) for used, window in zip(totals, windows, strict=True)], axis=1)
         # On a window's last day there is nothing left to save for.
         ahead *= np.stack([np.diff(window, append=-1) == 0 for window in windows], axis=1)[..., None]
-        pacing = Pacing(np.tile(ladder, (days, 1)), first.discharged, ahead)
+        pacing = Pacing(spread_of(prices).mean(axis=1), np.tile(ladder, (days, 1)), first.discharged, ahead)
         return plan._replace(reserves=np.zeros((days, 2)), pacing=pacing), expected
 
     def _try(self, plan: Plan, tolls: ByDay) -> _Trials:
@@ -111,7 +111,8 @@ class _Planner:
 def _trials(asset: BatteryDispatch, observations: Observation, tolls: Array) -> tuple[Array, Array]:
     (days, rungs), paths = tolls.shape, observations["power"].shape[-1]
     seen = {name: jnp.tile(series, rungs) for name, series in observations.items()}
-    seen[TOLL] = jnp.repeat(tolls, paths, axis=1)
+    levels = spread_of(observations["power"].reshape(days, -1, paths)).mean(axis=0)
+    seen[TOLL] = jnp.repeat(tolls, paths, axis=1) * jnp.tile(levels / levels.mean(), rungs)
 
     def earned(more: Array) -> tuple[Array, Array]:
         schedule = best_schedule(asset, seen | {DISCHARGED: more})

@@ -25,14 +25,15 @@ Row = Float[Array, " path"]
 _RUNGS, _TRIALS = {False: 7, True: 64}, {False: 5, True: 24}
 # The first two tolls that are tried, as shares of the day's highest; the second stops all discharge.
 _FIRST_TOLL, _PROHIBITIVE = 0.25, 1e3
-# A path's pace of discharge is judged over about this many days, against so many days of the plan's.
-_MEMORY_DAYS, _PRIOR_DAYS = 120, 15
+# A path's spreads and its pace of discharge are judged over about this many days, against so many of the plan's.
+_MEMORY_DAYS, _PRIOR_SPREAD_DAYS, _PRIOR_DAYS = 120, 1, 15
 _TIE = 1e-3
 
 
 class Pacing(NamedTuple):
-    """What is expected to be discharged at each of a ladder of tolls."""
+    """What is expected to be discharged at each of a ladder of tolls, on a path with the usual `spread` of prices."""
 
+    spread: Float[Array, " *day"]
     ladder: Float[Array, "*day rung"]
     today: Float[Array, "*day rung"]
     # From today to the end of the year, and of the horizon.
@@ -58,6 +59,9 @@ class Meter(NamedTuple):
     in_all: Row
     lately: Row
     expected: Row
+    # The days' spreads of prices lately, beside the usual ones.
+    spreads: Row
+    usual: Row
 
 
 class RationedMove(NamedTuple):
@@ -82,7 +86,7 @@ class RationedProgramme(StockProgramme):
         return StockProgramme(self.asset, self.foresight)
 
     def opening(self, stages: StockStage, paths: int) -> Meter:  # type: ignore[override]
-        return Meter(super().opening(stages, paths), *[jnp.zeros(paths)] * 4)
+        return Meter(super().opening(stages, paths), *[jnp.zeros(paths)] * 6)
 
     def state_of(self, position: Meter) -> Row:  # type: ignore[override]
         return position.holding.stock
@@ -116,13 +120,20 @@ class RationedProgramme(StockProgramme):
         day, nothing = stage.inputs, jnp.zeros_like(position.in_all)
         position = position._replace(in_year=jnp.where(day.calendar.new_year, 0, position.in_year))
         caps, tolls, seen = [day.allowances[0], None, None], [nothing] * 4, observation
+        level = 1.0
+        if day.plan is not None and (pacing := day.plan.pacing) is not None:
+            # Where prices have been twice as wide as usual, the same discharge needs twice the toll.
+            spreads = _remembering(position.spreads, spread_of(observation["power"].reshape(-1, len(nothing))))
+            position = position._replace(spreads=spreads, usual=_remembering(position.usual, pacing.spread))
+            prior = _PRIOR_SPREAD_DAYS * pacing.spread
+            level = (position.spreads + prior) / (position.usual + prior)
         if day.plan is not None:
-            caps[1:], tolls[1:] = _rations(day, position)
+            caps[1:], tolls[1:] = _rations(day, position, level)
             seen = _adding(observation, {TOLL: sum(tolls[1:]), DISCHARGED: position.in_all})
             after *= self.asset.usable(seen, day) / self.asset.usable(self.as_expected(observation, stage), day)
         caps = [nothing + (jnp.inf if cap is None else cap) for cap in caps] if any(c is not None for c in caps) else []
         cap = jnp.stack(caps).min(axis=0) if caps else None
-        paced = tolls[1] + tolls[2]
+        paced = (tolls[1] + tolls[2]) / level
         holding, move, raised = self._within(seen, stage, position.holding, after, cap)
         if caps:
             # A plan that leaves just the day's allowance is held back by that allowance.
@@ -132,10 +143,8 @@ class RationedProgramme(StockProgramme):
         lately, expected = position.lately, position.expected
         if day.plan is not None and (pacing := day.plan.pacing) is not None:
             planned = _ramps(paced, pacing.ladder, pacing.today)
-            lately, expected = (
-                old * (1 - 1 / _MEMORY_DAYS) + new for old, new in ((lately, used), (expected, planned))
-            )
-        meter = Meter(holding, position.in_year + used, position.in_all + used, lately, expected)
+            lately, expected = _remembering(lately, used), _remembering(expected, planned)
+        meter = Meter(holding, position.in_year + used, position.in_all + used, lately, expected, *position[-2:])
         return Decision(meter, RationedMove(move, position.in_all, tuple(tolls)))
 
     def outcome(self, terms: RationedMove, observation: "Observation", stage: StockStage) -> dict[str, Array]:  # type: ignore[override]
@@ -214,7 +223,7 @@ class RationedProgramme(StockProgramme):
         return held._replace(stock=mixed[2][-1]), StockMove(*mixed, marginal, under.move.final), toll
 
 
-def _rations(day: "Day", meter: Meter) -> tuple[list[Row | None], list[Row]]:
+def _rations(day: "Day", meter: Meter, level: Row | float) -> tuple[list[Row | None], list[Row]]:
     """What the year's and the horizon's allowances leave for today, and the tolls for them and for wear."""
     plan = day.plan
     assert plan is not None
@@ -229,10 +238,19 @@ def _rations(day: "Day", meter: Meter) -> tuple[list[Row | None], list[Row]]:
                 _PRIOR_DAYS * _ramps(plan.tolls[:2].sum(), plan.pacing.ladder, plan.pacing.today) + 1e-3 * day.capacity
             )
             affordable = (allowance - used) * (meter.expected + prior) / (meter.lately + prior)
-            tolls[window] = _ramps(-affordable, -plan.pacing.ahead[window], plan.pacing.ladder)
+            tolls[window] = level * _ramps(-affordable, -plan.pacing.ahead[window], plan.pacing.ladder)
     # The year's toll is only what its limit adds to the horizon's.
     tolls[0] = tolls[0] if plan.pacing is None else jnp.maximum(tolls[0] - tolls[1], 0)
     return caps, tolls
+
+
+def spread_of(prices: Any) -> Any:
+    """How wide a day's prices are, from the axes (..., slot, path), in NumPy or JAX. It is never zero."""
+    return prices.std(axis=-2) + 0.05 * abs(prices).mean(axis=-2) + 1e-3
+
+
+def _remembering(past: Row, today: Array) -> Row:
+    return past * (1 - 1 / _MEMORY_DAYS) + today
 
 
 def _ramps(at: Array, rising: Array, values: Array) -> Array:
