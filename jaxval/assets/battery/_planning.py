@@ -118,7 +118,9 @@ def _trials(asset: BatteryDispatch, observations: Observation, tolls: Array) -> 
         schedule = best_schedule(asset, seen | {DISCHARGED: more})
         return schedule.cash.sum(), schedule.report["discharged_mwh"]
 
-    slopes, discharged = jax.grad(earned, has_aux=True)(jnp.zeros((days, rungs * paths)))
+    nothing = jnp.zeros((days, rungs * paths))
+    wears = asset.battery.ageing_per_cycle is not None
+    slopes, discharged = jax.grad(earned, has_aux=True)(nothing) if wears else (nothing, earned(nothing)[1])
     return discharged.reshape(days, rungs, paths).mean(axis=2), -slopes.reshape(days, rungs, paths).mean(axis=2)
 
 
