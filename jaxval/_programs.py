@@ -7,6 +7,7 @@ import math
 import os
 import pickle
 import re
+import threading
 import zlib
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -33,6 +34,8 @@ _CONFIG: Any = jax.config
 _FAULTY_JAXLIBS = ("0.10.2", "0.11.0")
 _FEW_INDICES = 8
 
+_tracing = threading.local()
+
 
 def compiler_options(kernel: bool = False, devices: int = 1) -> Keywords:
     """A `kernel` keeps `materialise` in force, which JAX 0.10 would drop before fusing on a CPU."""
@@ -53,6 +56,11 @@ def compiler_options(kernel: bool = False, devices: int = 1) -> Keywords:
     return options
 
 
+def prefer_newer_code() -> None:
+    """While a program is traced: it holds a loop that JAX 0.10's older code generator runs at half the speed."""
+    _tracing.prefers_newer = True
+
+
 def quick_options(lowered: jax.stages.Lowered) -> Keywords:
     """JAX 0.10's older code generator takes half as long, and its code is as fast but for scatters and running sums.
 
@@ -61,7 +69,7 @@ def quick_options(lowered: jax.stages.Lowered) -> Keywords:
     if jax.default_backend() != "cpu" or not jaxlib.__version__.startswith("0.10."):
         return {}
     return {
-        "xla_cpu_use_fusion_emitters": _scatters(lowered.as_text()),
+        "xla_cpu_use_fusion_emitters": getattr(_tracing, "prefers_newer", False) or _scatters(lowered.as_text()),
         "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
         "xla_llvm_enable_alias_scope_metadata": False,
         "xla_llvm_disable_expensive_passes": True,
@@ -179,6 +187,7 @@ class Program:
             ready: Future = Future()
             ready.set_result(executable)
             return ready
+        _tracing.prefers_newer = False
         lowered = self._outermost.lower(self.shapes)
         build = functools.partial(lowered.compile, quick_options(lowered))
         return in_background(lambda: _compiled_and_kept(build, store, key) if store and key else build())

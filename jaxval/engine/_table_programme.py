@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxval._fusion import materialise
+from jaxval._programs import prefer_newer_code
 from jaxval._types import Inputs, Observation, Terms
 from jaxval.engine._asset import Asset, MoveTable, Periods, has_rules, take
 from jaxval.engine._backup import Backup, Decision, Programme, Stage, Values, figures_of, periods_of
@@ -56,6 +57,7 @@ class TableProgramme(Programme):
             moves, best = _best_move(asset, table, observation, stage, position, after)
             state = take(table.target, moves)
         else:
+            prefer_newer_code()
             before, choices = _solve(asset, table, observation, stage, Backup(after))
             state, moves = advance(position, choices) if periods is None else jax.lax.scan(advance, position, choices)
             best = _own(before.values, position)
@@ -84,6 +86,9 @@ def _solve(
     periods = periods_of(asset, observation, inputs)
     if periods is None:
         return _improve(asset, table, observation, inputs, after)
+
+    if after.realised is not None:
+        prefer_newer_code()
 
     def back_one(after: Backup, period: Periods) -> tuple[Backup, Array]:
         before, moves = _improve(asset, table, period.observation, period.inputs, after)

@@ -34,11 +34,10 @@ def run(scale: float = 1.0) -> list[Row]:
 
 def from_the_start(paths: int, cache: str) -> tuple[float, float]:
     import jaxval
-    from jaxval._compilation_cache import use_compilation_cache
 
     os.environ["JAXVAL_CACHE_DIR"] = cache
     jaxval.use_all_cores()
-    use_compilation_cache()
+    jaxval.use_cache()
     return in_jaxval(paths, "float32")
 
 

@@ -2,11 +2,13 @@
 
 import dataclasses
 import os
+import re
 import signal
 import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +41,12 @@ def test_a_product_and_a_sum_are_right_in_the_last_row(dtype, count):
             pytest.skip("this processor, or a flag, hides the fault")
         for ours in (_programs.compiled(squared_lengths)(rows), _programs.run_compiled(squared_lengths, rows)):
             np.testing.assert_allclose(ours, rows[:, 0] ** 2, rtol=1e-6)
+
+
+def test_nothing_in_the_package_is_compiled_another_way():
+    files = Path(jaxval.__file__).parent.rglob("*.py")
+    others = {file.name for file in files if re.search(r"jax\.jit|filter_jit", file.read_text(encoding="utf-8"))}
+    assert others == {"_programs.py", "_chunks.py"}
 
 
 def test_a_scatter_of_many_indices_is_told_from_one_entry_being_set():
