@@ -6,6 +6,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from jaxval._schema import NonNegative, Positive, Section
 from jaxval.assets.plant._plant import Plant, Start
+from jaxval.data._spec import Day
 
 
 def _share(efficiency: float) -> float:
@@ -18,6 +19,8 @@ def _share(efficiency: float) -> float:
 
 
 Efficiency = Annotated[float, AfterValidator(_share)]
+Months = Annotated[list[Positive], Field(min_length=12, max_length=12)]
+Count = Annotated[int, Field(ge=0, le=10**9)]
 Hours = Annotated[int, Field(ge=0, le=720)]
 
 
@@ -43,8 +46,17 @@ class StartSection(Section):
     """Money paid in its first hour."""
 
 
+class DaysSection(Section):
+    """A run of local days."""
+
+    from_: Day = Field(alias="from")
+    """The first day."""
+    to: Day
+    """The last day, which is included."""
+
+
 class PlantSection(Section):
-    """The plant. It begins idle and cold, and owes nothing at the horizon."""
+    """The plant. It owes nothing at the horizon."""
 
     min_mw: NonNegative
     """The least output while running."""
@@ -66,6 +78,28 @@ class PlantSection(Section):
     """From hot to cold. By default a start is free and takes no time."""
     table: Literal["usual", "ladder"] = "usual"
     """"ladder" builds the thesis's temperature ladder, with its ramping hour, from `starts`."""
+    outages: Annotated[list[DaysSection], Field(max_length=1000)] = Field(default_factory=list)
+    """Planned outages, in which it neither runs nor starts."""
+    must_run: Annotated[list[DaysSection], Field(max_length=1000)] = Field(default_factory=list)
+    """Days on which it runs in every hour, unless it has failed."""
+    forced_outage_rate: float | None = None
+    """The share of days on which it is broken, at random and without notice."""
+    repair_days: Positive = 3.0
+    """How long a forced outage lasts on average."""
+    max_starts: Count | None = None
+    """The most starts over the days valued."""
+    max_running_hours: Count | None = None
+    """The most hours with output over the days valued."""
+    monthly_capacity: Months | None = None
+    """Twelve factors on `max_mw`, January first."""
+    monthly_efficiency: Months | None = None
+    """Twelve factors on `efficiency`, January first."""
+    initial_mw: NonNegative = 0.0
+    """Its output in the hour before the first day; 0 if it is idle."""
+    initial_hours: Annotated[int, Field(ge=1)] | None = None
+    """For how long it has then been running or idle. Left out, long enough to stop, or to be cold."""
+    fixed_cost: float | None = None
+    """Money a year, which accrues by the hour whether it runs or not."""
 
     @model_validator(mode="after")
     def _check_plant(self) -> Self:
@@ -76,6 +110,7 @@ class PlantSection(Section):
         keys: dict[str, Any] = self.keys_of(PlantSection) | {
             "starts": [Start(**dict(start)) for start in self.starts] or [Start()]
         }
+        keys |= {name: [(days.from_, days.to) for days in keys[name]] for name in ("outages", "must_run")}
         if isinstance(self.efficiency, EfficiencySection):
             keys["efficiency"] = [self.efficiency.at_min, self.efficiency.at_max]
         return Plant(**keys)

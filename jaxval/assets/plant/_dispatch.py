@@ -11,8 +11,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxval._fusion import Vector, materialise
 from jaxval._parameters import Numbers
 from jaxval.assets._discounting import Discounting
-from jaxval.assets.plant._plant import Plant, Volumes
-from jaxval.engine._asset import Asset, MoveTable, Periods
+from jaxval.assets.plant._plant import Duty, Plant, Volumes
+from jaxval.assets.plant._rules import Calendar, Rules
+from jaxval.engine._asset import MoveTable, Periods
+from jaxval.engine._rationing import Rationed, Rations
+from jaxval.processes._process import CHANCE
 
 Information = Literal["day-ahead", "myopic"]
 Features = Literal["spark", "prices", "spread"]
@@ -33,35 +36,64 @@ class Margins(NamedTuple):
     money: Any
 
     def of(self, volumes: Volumes) -> Array:
-        return volumes.energy * self.power - volumes.fuel * self.fuel - volumes.start_cost * self.money
+        return volumes.energy * self.power - volumes.fuel * self.fuel - volumes.money * self.money
 
 
 def margins(plant: Plant, prices: Prices, discount: Any) -> Margins:
     return Margins(discount * (prices["power"] - plant.variable_cost), discount * plant.fuel_price(prices), discount)
 
 
-class KnownDays(Asset):
-    """The plant on known prices: a step a day, of the hours that `real` marks."""
+class PlantAsset(Rationed):
+    """A plant with rules has a `calendar`. The last of an hour's inputs is then its `Rules`."""
 
     plant: Plant
-    real: Bool[ArrayLike, "day hour"]
-    discounting: Discounting
+    calendar: Calendar | None = eqx.field(default=None, kw_only=True)
+    rations: Rations | None = eqx.field(default=None, kw_only=True)
 
     def moves(self) -> MoveTable:
         return self.plant.moves()
 
-    def inputs(self, steps: int) -> tuple[Array, Array]:
-        return jnp.asarray(self.real), self.discounting.factors()
+    def rules(self) -> Rules | None:
+        return None if self.calendar is None else Rules.of(self.plant, self.calendar)
 
-    def split(self, observation: Prices, inputs: tuple[Array, Array]) -> Periods:
-        real, discount = inputs
-        return Periods(*jax.tree.map(lambda x: jnp.broadcast_to(x, real.shape), (observation, discount)), real)
+    def volumes(self, terms: Any, rules: Rules | None) -> Volumes:
+        return terms if rules is None else rules.volumes(self.plant, terms)
 
-    def cash(self, terms: Volumes, observation: Prices, inputs: Array) -> Array:
-        return margins(self.plant, observation, inputs).of(terms)
+    def uses(self, terms: Duty) -> list[Array]:
+        return [terms.starts if name == "max_starts" else terms.running for name in self.plant.limits]
 
-    def report(self, terms: Volumes, observation: Prices, inputs: Array) -> dict[str, Array]:
-        return terms._asdict()
+    def period_number(self, inputs: Any) -> Int[Array, ""]:
+        return inputs[-1].hour
+
+
+class KnownDays(PlantAsset):
+    """The plant on known prices: a step a day, of the hours that `real` marks. It may fail at midnight."""
+
+    real: Bool[ArrayLike, "day hour"]
+    discounting: Discounting
+
+    def inputs(self, steps: int) -> tuple[Array, Array, Rules | None]:
+        return jnp.asarray(self.real), self.discounting.factors(), self.rules()
+
+    def split(self, observation: Prices, inputs: tuple[Array, Array, Rules | None]) -> Periods:
+        real, discount, rules = inputs
+        if rules is not None:
+            observation = observation | {CHANCE: _chance(observation, rules.hour == 0)}
+            rules = rules._replace(hour=rules.hour + jnp.arange(len(real)))
+        return Periods(*jax.tree.map(lambda x: jnp.broadcast_to(x, real.shape), (observation, (discount, rules))), real)
+
+    def cash(self, terms: Any, observation: Prices, inputs: tuple[Array, Rules | None]) -> Array:
+        return margins(self.plant, observation, inputs[0]).of(self.volumes(terms, inputs[1]))
+
+    def allowed(self, terms: Any, observation: Prices, inputs: tuple[Array, Rules | None]) -> Any:
+        return inputs[1] is None or inputs[1].allow(self.plant, terms, observation[CHANCE])
+
+    def report(self, terms: Any, observation: Prices, inputs: tuple[Array, Rules | None]) -> dict[str, Array]:
+        return self.volumes(terms, inputs[1]).by_name()
+
+    def features(self, observation: Prices, inputs: Any) -> Vector:
+        """Only a failure is unknown, and the state tells of that."""
+        return [0.0]
 
 
 class Half(NamedTuple):
@@ -72,16 +104,16 @@ class Half(NamedTuple):
     hours: Int[Array, " *step"]
     years: Float[Array, " *step"]
     spread: Float[Array, " *step"]
+    rules: Rules | None
 
 
-class Dispatch(Asset):
+class Dispatch(PlantAsset):
     """One step a day, in two halves, observing the prices of yesterday and today (see `WithPrevious`).
 
     With day-ahead information a step runs from noon, when the next day's prices appear, to the next noon. A myopic
     step runs from midnight, knowing that day alone. Either way `days + 1` steps cover the horizon.
     """
 
-    plant: Plant
     hours_a_day: Int[Numbers, " day"]
     discounting: Discounting
     information: Information = eqx.field(static=True, default="day-ahead")
@@ -101,13 +133,17 @@ class Dispatch(Asset):
     def inputs(self, steps: int) -> tuple[Half, ...]:
         hours = jnp.pad(self.hours_a_day, 1, constant_values=2 * HALF_DAY)
         by_day = (hours, jnp.pad(self.discounting.years, 1), jnp.pad(self.discounting.spread, 1))
-        return tuple(
-            Half(jnp.asarray(day), jnp.asarray((day > 0) & (day < self.steps)), *(x[day] for x in by_day))
-            for day in self.halves()
-        )
+        rules, afternoons = self.rules(), (self.information == "day-ahead", self.information == "myopic")
 
-    def moves(self) -> MoveTable:
-        return self.plant.moves()
+        def half(day: np.ndarray, afternoon: bool) -> Half:
+            own = jax.tree.map(lambda days: days[np.clip(day - 1, 0, self.steps - 2)], rules)
+            own = own and own._replace(hour=own.hour + afternoon * (hours[day] - HALF_DAY))
+            return Half(jnp.asarray(day), jnp.asarray((day > 0) & (day < self.steps)), *(x[day] for x in by_day), own)
+
+        return tuple(map(half, self.halves(), afternoons))
+
+    def chance(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> Array | None:
+        return _chance(observation[1], inputs[1].day == 1)
 
     def half_margins(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> list[Margins]:
         prices = observation if self.information == "day-ahead" else (observation[1], observation[1])
@@ -132,35 +168,39 @@ class Dispatch(Asset):
 
         power, fuel, money = map(by_hour, first, second)
         active = jnp.concatenate([hours & half.inside for hours, half in zip(real, inputs, strict=True)])
-        return Periods((power, fuel), (money, jnp.asarray(later)), active)
+        rules = jax.tree.map(by_hour, inputs[0].rules, inputs[1].rules)
+        rules = rules and rules._replace(hour=rules.hour + np.concatenate([np.arange(len(slot)) for slot in slots]))
+        chance = jax.tree.map(lambda draw: jnp.full(len(later), draw), self.chance(observation, inputs))
+        return Periods((power, fuel, chance), (money, jnp.asarray(later), rules), active)
 
     def cash(self, terms: Any, observation: Any, inputs: Any) -> Array:
-        return Margins(observation[0], observation[1], inputs[0]).of(terms)
+        return Margins(observation[0], observation[1], inputs[0]).of(self.volumes(terms, inputs[-1]))
 
     def report(self, terms: Any, observation: Any, inputs: Any) -> dict[str, Array]:
         if not self.itemised:
             return {}
-        figures = terms._asdict() | {"cash": self.cash(terms, observation, inputs)}
+        figures = self.volumes(terms, inputs[-1]).by_name() | {"cash": self.cash(terms, observation, inputs)}
         return {f"{name} {half}": x * (inputs[1] == half) for name, x in figures.items() for half in (0, 1)}
 
     def typical_size(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> Array:
-        margin, cost = self._margin_and_cost(observation[1])
+        margin, cost = self._margin_and_cost(observation[1], inputs[1].rules)
         return jnp.abs(margin).mean() + jnp.abs(cost) + 1e-6
 
     def exposures(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> Vector:
         """The fuel's cost and its carbon, in so far as the plant is near enough to the money to care for them."""
-        margin, cost = self._margin_and_cost(observation[1])
+        margin, cost = self._margin_and_cost(observation[1], inputs[1].rules)
         margin = margin.mean()
         nearness = materialise(jnp.clip(0.5 + 1.7 * (margin - cost) / (jnp.abs(margin) + jnp.abs(cost) + 1e-9), 0, 1))
         return [cost * nearness, observation[1]["carbon"] * nearness]
 
-    def _margin_and_cost(self, prices: Prices) -> tuple[Array, Array]:
+    def _margin_and_cost(self, prices: Prices, rules: Rules | None) -> tuple[Array, Array]:
         """What a MWh earns less its variable cost, and what its fuel costs at the best efficiency."""
-        cost = self.plant.fuel_price(prices) * (1 / self.plant.efficiency.max())
+        best = self.plant.efficiency.max() * (1 if rules is None else rules.efficiency_factor)
+        cost = self.plant.fuel_price(prices) * (1 / best)
         return prices["power"] - self.plant.variable_cost, materialise(cost)
 
     def features(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> Vector:
-        margin, cost = self._margin_and_cost(observation[1])
+        margin, cost = self._margin_and_cost(observation[1], inputs[1].rules)
         if jnp.ndim(margin):
             margin = jax.lax.dynamic_slice_in_dim(margin, inputs[1].hours - HALF_DAY, HALF_DAY)
         spread = materialise(margin - cost)
@@ -168,7 +208,9 @@ class Dispatch(Asset):
             return [jnp.mean(margin), cost] if self.regress_on == "prices" else [jnp.mean(spread)]
         gain, loss = jnp.maximum(spread, 0), jnp.minimum(spread, 0)
         if jnp.ndim(margin):
-            return [part[a:b].mean() for part in (gain, loss) for a, b in _AFTERNOON_BLOCKS]
+            # What a limit is worth hangs on the months to come, of which the fuel tells more than one afternoon does.
+            levels = [] if self.rations is None else [cost]
+            return [part[a:b].mean() for part in (gain, loss) for a, b in _AFTERNOON_BLOCKS] + levels
         # Being warm is worth the hours of output that a start would miss, times the chance of wanting to run.
         sign = materialise(spread / (jnp.abs(spread) + _NEAR_THE_MONEY * (jnp.abs(margin) + jnp.abs(cost)) + 1e-9))
         return [self._best_hour(margin, cost), loss, cost, cost * sign, cost * sign * sign]
@@ -179,3 +221,15 @@ class Dispatch(Asset):
         at_min, at_max = plant.efficiency.max() / jnp.broadcast_to(plant.efficiency, 2)
         least = (margin - cost * at_min) * (plant.min_mw / plant.max_mw)
         return jnp.maximum(jnp.maximum(least, margin - cost * at_max), 0)
+
+
+class RuledDispatch(Dispatch):
+    """Apart from `Dispatch`, so that a plant without rules is spared the engine's watch for dead ends."""
+
+    def allowed(self, terms: Any, observation: Any, inputs: Any) -> Bool[Array, ""]:
+        return inputs[-1].allow(self.plant, terms, observation[-1])
+
+
+def _chance(prices: Prices, first_step: Array) -> Array | None:
+    """Today's state is known, so nothing fails in the first step."""
+    return jnp.where(first_step, 1, prices[CHANCE]) if CHANCE in prices else None

@@ -16,6 +16,7 @@ from jaxval._fusion import materialise
 from jaxval._parameters import Numbers
 from jaxval.assets.plant._dispatch import HALF_DAY, Dispatch, Half, Prices
 from jaxval.assets.plant._layout import Layout
+from jaxval.assets.plant._plant import Volumes
 from jaxval.engine._asset import MoveTable
 
 
@@ -27,6 +28,9 @@ class Profiles(NamedTuple):
     # How often a profile makes each hourly move, in each half of the step.
     counts: Float[Numbers, "2 profile move"]
     hourly_states: Int[Numbers, " state"]
+    moves: Int[Numbers, "profile hour"]
+    # The fields of a `Duty` that do not add up over hours.
+    unsummed: dict[str, Float[Numbers, "2 profile"]]
 
 
 class ProfileDispatch(Dispatch):
@@ -37,18 +41,30 @@ class ProfileDispatch(Dispatch):
     def moves(self) -> MoveTable:
         hourly = self.plant.moves().terms
         halves = [jax.tree.map(lambda column, n=n: n @ column, hourly) for n in self.profiles.counts]
+        if self.calendar is not None:
+            own = [{name: rows[half] for name, rows in self.profiles.unsummed.items()} for half in (0, 1)]
+            halves = [duty._replace(**fields) for duty, fields in zip(halves, own, strict=True)]
         return self.profiles.table.with_terms((halves, self.profiles.table.terms))
 
     def split(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> None:
         return None
 
     def allowed(self, terms: Any, observation: Any, inputs: tuple[Half, ...]) -> Bool[Array, ""]:
-        return (inputs[0].day > 0) | (terms[1] > 0)
+        allowed, chance = (inputs[0].day > 0) | (terms[1] > 0), self.chance(observation, inputs)
+        for duty, half in zip(terms[0], inputs, strict=True):
+            if half.rules is not None:
+                allowed &= ~half.inside | half.rules.allow(self.plant, duty, chance)
+        return allowed
+
+    def _volumes(self, terms: Any, inputs: tuple[Half, ...]) -> list[Volumes]:
+        return [self.volumes(own, half.rules) for own, half in zip(terms[0], inputs, strict=True)]
 
     def cash(self, terms: Any, observation: Any, inputs: Any) -> Array:
-        halves = list(zip(terms[0], materialise(self.half_margins(observation, inputs)), strict=True))
+        halves = list(
+            zip(self._volumes(terms, inputs), materialise(self.half_margins(observation, inputs)), strict=True)
+        )
         # Start costs are the same on every path. Summed first, they leave four multiply-adds a profile.
-        cash = -sum(volumes.start_cost * margins.money for volumes, margins in halves)
+        cash = -sum(volumes.money * margins.money for volumes, margins in halves)
         for volumes, margins in halves:
             cash = cash + volumes.energy * margins.power - volumes.fuel * margins.fuel
         return cash
@@ -57,8 +73,9 @@ class ProfileDispatch(Dispatch):
         if not self.itemised:
             return {}
         figures: dict[str, Array] = {}
-        for half, (volumes, margins) in enumerate(zip(terms[0], self.half_margins(observation, inputs), strict=True)):
-            named = volumes._asdict() | {"cash": margins.of(volumes)}
+        halves = zip(self._volumes(terms, inputs), self.half_margins(observation, inputs), strict=True)
+        for half, (volumes, margins) in enumerate(halves):
+            named = volumes.by_name() | {"cash": margins.of(volumes)}
             figures |= {f"{name} {half}": jnp.where(inputs[half].inside, x, 0) for name, x in named.items()}
         return figures
 
@@ -72,9 +89,10 @@ class Usage(NamedTuple):
 
 def count_profiles(layout: Layout, moves: Int[np.ndarray, "step hour path"]) -> Usage:
     """Schedules that differ only in their order within half a day earn the same, and count as one."""
-    # The last step ends at the horizon; the hours before the first day are spent idle and cold, which is move 0.
+    # The last step ends at the horizon; the hours before the first day are spent in move 0.
     moves = np.maximum(moves[:-1], 0)
     columns = np.column_stack([layout.load, layout.heat, layout.paid, layout.starts, layout.stops, layout.ramping])
+    columns = np.column_stack([columns, layout.busy, layout.broken])
     # A random linear code tells unequal sums apart without sorting rows.
     random = np.random.default_rng(0)
     codes = np.rint(columns * 720_720).astype(np.int64) @ random.integers(2**62, size=(columns.shape[1], 2))
@@ -96,20 +114,25 @@ def choose_profiles(layout: Layout, usage: Usage, size: TableSize) -> Int[np.nda
     """The most used profiles among the most used states. None if they do not make a table that can be run."""
     source, target = layout.source[usage.moves[:, 0]], layout.target[usage.moves[:, -1]]
     visits = np.bincount(source, usage.times, minlength=layout.source.max() + 1)
-    visits[0] = np.inf
+    visits[[0, *layout.target[layout.broken]]] = np.inf
     kept = np.argsort(-visits, kind="stable")[: size.states]
     while True:
-        among = np.flatnonzero(np.isin(source, kept) & np.isin(target, kept))
+        among = np.flatnonzero(np.isin(source, kept) & np.isin(target, kept) & ~layout.broken[usage.moves[:, -1]])
         if (leaves := np.isin(kept, source[among])).all():
             break
         kept = kept[leaves]
     opening = _may_open(usage.moves)
-    if not opening[among].any():
+    # Any state may fail, whether or not it did on the trial paths.
+    failures = np.flatnonzero(layout.broken & np.isin(layout.source, kept))
+    if not opening[among].any() or not np.isin(layout.target[failures], kept).all():
         return None
+    failing = np.tile(np.flatnonzero(layout.broken & layout.was_broken).sum(), (len(failures), 2 * HALF_DAY))
+    failing[:, 0] = failures
     # Each state needs its commonest way out, and the horizon a way in.
     needed = {among[source[among] == state][0] for state in kept} | {among[opening[among]][0]}
-    room = size.profiles - (size.states - len(kept))
-    return usage.moves[np.sort([*sorted(needed), *(profile for profile in among if profile not in needed)][:room])]
+    room = size.profiles - (size.states - len(kept)) - len(failing)
+    ranked = [*sorted(needed), *(profile for profile in among if profile not in needed)]
+    return np.vstack([usage.moves[np.sort(ranked[:room])], failing])
 
 
 def profile_table(layout: Layout, moves: Int[np.ndarray, "profile hour"], size: TableSize) -> Profiles:
@@ -128,7 +151,10 @@ def profile_table(layout: Layout, moves: Int[np.ndarray, "profile hour"], size: 
     table = MoveTable(source.astype(np.int32), target.astype(np.int32), distinct[rows].astype(np.int32), opening)
     hourly = moves.reshape(size.profiles, 2, HALF_DAY, 1) == np.arange(len(layout.source))
     counts = hourly.sum(axis=2).swapaxes(0, 1).astype(float)
-    return Profiles(table, counts, np.pad(kept, (0, len(spare))).astype(np.int32))
+    notice = layout.notice()[moves].reshape(size.profiles, 2, HALF_DAY)
+    unsummed = {"notice": np.where(notice > 0, notice + np.arange(HALF_DAY), 0).max(axis=2).T}
+    unsummed |= {name: np.tile(getattr(layout, name)[moves[:, 0]], (2, 1)) * 1.0 for name in ("was_broken", "broken")}
+    return Profiles(table, counts, np.pad(kept, (0, len(spare))).astype(np.int32), moves, unsummed)
 
 
 def _may_open(moves: Int[np.ndarray, "profile hour"]) -> Bool[np.ndarray, " profile"]:

@@ -1,25 +1,33 @@
 """A gas plant on a market."""
 
 import dataclasses
+import zlib
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxval._errors import InputError, warn
 from jaxval._estimate import Estimate
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import run_compiled
-from jaxval.assets.plant._dispatch import Dispatch, Features, KnownDays, margins
+from jaxval.assets.plant._dispatch import Dispatch, Features, KnownDays, RuledDispatch, margins
+from jaxval.assets.plant._feasibility import Horizon
 from jaxval.assets.plant._plant import Plant, Volumes
+from jaxval.assets.plant._rules import Calendar, within
 from jaxval.engine._basis import Laguerre, Multivariate, Powers
+from jaxval.engine._bounds import Relaxation
+from jaxval.engine._selection import Selection
 from jaxval.markets._data import COMMODITIES
 from jaxval.valuation._figures import Figures
-from jaxval.valuation._position import Operation, Position, Training, ledger_by_step
+from jaxval.valuation._position import Best, Bump, Operation, Position, Training, ledger_by_step
 from jaxval.valuation._view import Observed, View
+from jaxval.valuation.positions._plant_known import best_under_limits, best_with_failures
+from jaxval.valuation.positions._plant_limits import bumped, train_within_limits
 from jaxval.valuation.positions._plant_operation import fit_operation
 
 _BASES: dict[str, tuple[Features, Any, int]] = {
@@ -35,7 +43,14 @@ _UNITS = {
     "carbon_intensity": "t/MWh",
     "variable_cost": "{money}/MWh",
     "ramp_mw_per_hour": "MW/h",
+    "monthly_capacity": "unit",
+    "monthly_efficiency": "unit",
+    "initial_mw": "MW",
+    "fixed_cost": "{money} a year",
 }
+_BUMPED_UNITS = {"max_starts": "start", "max_running_hours": "hour", "forced_outage_rate": "unit", "repair_days": "day"}
+# Under limits every state is fitted at a dozen shadow prices, or three dozen for two limits.
+_LIMITED_FIT_PATHS, _SEARCH_PATHS = {1: 1024, 2: 512}, 64
 _START_UNITS = {"fuel_mwh": "MWh", "cost": "{money}"}
 
 
@@ -46,13 +61,19 @@ class PlantFigures(Figures):
     emissions_t: Estimate
     starts: Estimate
     stops: Estimate
+    # Only where the plant has one of the keys that depend on the date.
+    running_hours: Estimate | None = None
+    fixed_cost: Estimate | None = None
+    # By limit, the present value of one more start or running hour.
+    shadow_prices: dict[str, Estimate] | None = None
 
 
 def plant_ledger(dispatch: Dispatch, observations: Any, moves: Array) -> dict[str, Float[Array, "day path"]]:
     """A step runs over half of each of two days."""
     steps = ledger_by_step(dataclasses.replace(dispatch, itemised=True), observations, moves)
     earlier = np.s_[1:] if dispatch.information == "day-ahead" else np.s_[:-1]
-    return {name: steps[f"{name} 0"][earlier] + steps[f"{name} 1"][:-1] for name in ("cash", *Volumes._fields)}
+    names = [name for name in ("cash", *Volumes._fields) if f"{name} 0" in steps]
+    return {name: steps[f"{name} 0"][earlier] + steps[f"{name} 1"][:-1] for name in names}
 
 
 class PlantPosition(Position):
@@ -65,7 +86,17 @@ class PlantPosition(Position):
 
     @property
     def view(self) -> View:
-        return View.of(*COMMODITIES, paired=True)
+        # Each plant of a book fails on numbers of its own.
+        chance = None if self.asset.forced_outage_rate is None else zlib.crc32(self.key.encode()) % 2**24
+        return dataclasses.replace(View.of(*COMMODITIES, paired=True), chance=chance)
+
+    @cached_property
+    def horizon(self) -> Horizon:
+        return Horizon(self.asset, self.key, self.calendar.dates, self.calendar.real.sum(axis=1))
+
+    @cached_property
+    def dated(self) -> Calendar | None:
+        return Calendar.of(self.asset, self.horizon.dates, self.horizon.hours_a_day) if self.asset.has_rules else None
 
     def check_market(self, kind: str) -> None:
         super().check_market(kind)
@@ -74,21 +105,48 @@ class PlantPosition(Position):
         for name in ("gas", "carbon") if not self.on_history else ():
             if self.observed[name]:
                 raise InputError(f"{name} must be one price a day, with the axes (day, path), but has hours.")
+        self.horizon.check()
+        dates = self.calendar.dates
+        for name in ("outages", "must_run"):
+            if (periods := getattr(self.asset, name)) is not None and not within(periods, dates).any():
+                warn(f"{self.key}.{name} holds none of the days valued, {dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}.")
 
     @property
     def fit_paths(self) -> int:
         """Fewer over a long horizon, since they are all held in memory."""
         most, fewest = (2048, 256) if self.observed["power"] else (8192, 1024)
+        if self.asset.limits:
+            most, fewest = _LIMITED_FIT_PATHS[len(self.asset.limits)], 256
         return self.settings.fit_paths or max(most // max(len(self.calendar.dates) // 366, 1), fewest)
 
     def exact(self) -> KnownDays:
-        return KnownDays(self.asset, self.calendar.real, self.discounting)
+        return KnownDays(self.asset, self.calendar.real, self.discounting, calendar=self.dated)
+
+    def best(self, prices: Observed, selection: Selection) -> Best | None:
+        if self.asset.forced_outage_rate is not None:
+            sampling = self.settings.sampling
+            return best_with_failures(self.exact(), self.horizon, prices, selection, sampling, self.on_history)
+        return best_under_limits(self.exact(), self.horizon, prices, selection) if self.asset.limits else None
+
+    def bumps(self, operation: Operation) -> dict[str, Bump]:
+        assert isinstance(operation.asset, Dispatch)
+        return {f"{self.key}.{name}": bump for name, bump in bumped(operation.asset, self.settings.greeks).items()}
+
+    def from_greeks(self, greeks: dict[str, Estimate]) -> dict[str, Any]:
+        return {"shadow_prices": {name: greeks[f"{self.key}.{name}"] for name in self.asset.limits} or None}
 
     def operate(self, training: Training) -> Operation:
         settings = self.settings
         features, family, degree = _BASES[settings.basis]
-        hourly = Dispatch(self.asset, self.calendar.real.sum(axis=1), self.discounting, settings.information, features)
-        return fit_operation(hourly, training.observations, training.sampling, family(settings.degree or degree))
+        kind, basis = RuledDispatch if self.asset.has_rules else Dispatch, family(settings.degree or degree)
+        method = (self.discounting, settings.information, features)
+        hourly = kind(self.asset, self.horizon.hours_a_day, *method, calendar=self.dated)
+        paths, sampling = training.observations, training.sampling
+        if not self.asset.limits:
+            return fit_operation(hourly, paths, sampling, basis)
+        few = jax.tree.map(lambda leaf: leaf[..., :_SEARCH_PATHS].copy(), paths)
+        rationed, policy = train_within_limits(hourly, self.horizon, few, paths, sampling, basis)
+        return Operation(rationed, policy, Relaxation(rationed, policy), branches=False)
 
     def pick_parameters(self, asset: Any) -> dict[str, Any]:
         named = {name: getattr(asset.plant, name) for name in _UNITS}
@@ -111,21 +169,22 @@ class PlantPosition(Position):
         return named
 
     def greek_unit(self, key: str) -> str:
-        return (_UNITS | _START_UNITS).get(key.rpartition(".")[2], "unit")
+        return (_UNITS | _START_UNITS | _BUMPED_UNITS).get(key.rpartition(".")[2], "unit")
 
     def totals(self, sums: dict[str, Estimate], hours: float) -> dict[str, Any]:
         burnt = {"fuel_mwh": sums["fuel"], "emissions_t": sums["fuel"] * self.asset.carbon_intensity}
-        return {"energy_mwh": sums["energy"], **burnt, "starts": sums["starts"], "stops": sums["stops"]}
+        counted = {name: sums[name] for name in ("starts", "stops", "running_hours", "fixed_cost") if name in sums}
+        return {"energy_mwh": sums["energy"], **burnt, **counted}
 
     def schedule(self, prices: Observed, moves: Any) -> pd.DataFrame:
         hourly = {name: self.calendar.unpadded(prices[name])[:, 0] for name in COMMODITIES}
         with working_in("float64"):
-            terms = to_numpy(run_compiled(_terms, to_working(self.asset)))
-        made: Volumes = jax.tree.map(lambda column: column[moves[..., 0][self.calendar.real]], terms)
+            by_slot = to_numpy(run_compiled(_volumes, to_working(self.exact()), moves[..., 0].clip(0)))
+        made: Volumes = jax.tree.map(lambda column: column[self.calendar.real], by_slot)
         columns = {"output_mw": made.energy, "fuel_mwh": made.fuel, "start": made.starts.astype(int)}
         cash = margins(self.asset, hourly, 1.0).of(made)
         return pd.DataFrame({"time": self.calendar.hours} | hourly | columns | {"cash_flow": cash})
 
 
-def _terms(plant: Plant) -> Volumes:
-    return plant.moves().terms
+def _volumes(asset: KnownDays, moves: Int[Array, "day hour"]) -> Volumes:
+    return asset.volumes(asset.moves().terms_of(moves), jax.tree.map(lambda days: days[:, None], asset.rules()))

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxval._errors import InputError
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import run_compiled
 from jaxval.assets.plant._audit import Audit
@@ -22,6 +23,8 @@ from jaxval.valuation._position import Operation
 PILOT_PATHS = 512
 _STRESSED_PATHS = 16
 _TABLE_SIZES = (TableSize(6, 20), TableSize(6, 28), TableSize(10, 40), TableSize(16, 64))
+# Rules bring profiles of their own, which every path needs on a few days.
+_RULED_SIZES = (TableSize(8, 32), TableSize(12, 48), TableSize(16, 64), TableSize(24, 112))
 # The share by which a table's Greeks and counts may differ from the hourly table's under the same estimates.
 _TOLERATED_CHANGE = 0.02
 # And under its own, since those of the pilot's few paths are noisy.
@@ -31,7 +34,7 @@ _PILOT_NOISE = 0.15
 def fit_operation(hourly: Dispatch, observations: Any, sampling: Sampling, basis: Basis) -> Operation:
     """Fit on pairs of prices with the axes (step, ..., path)."""
     paths = observations[1]["power"].shape[-1]
-    if observations[1]["power"].ndim > 2 or paths < 2 * PILOT_PATHS:
+    if observations[1]["power"].ndim > 2 or paths < 2 * PILOT_PATHS or hourly.plant.capacity_shapes_loads:
         return _hour_by_hour(hourly, observations, sampling, basis)
     pilot = train(hourly, _some(observations, 0, PILOT_PATHS), sampling, basis)
     trial = _stressed(_some(observations, PILOT_PATHS, 2 * PILOT_PATHS), hourly)
@@ -39,18 +42,23 @@ def fit_operation(hourly: Dispatch, observations: Any, sampling: Sampling, basis
     layout = hourly.plant.layout()
     usage = count_profiles(layout, wanted.moves)
     settings = {field.name: getattr(hourly, field.name) for field in dataclasses.fields(hourly)}
-    for size in _TABLE_SIZES:
+    sizes = _RULED_SIZES if hourly.plant.has_rules else _TABLE_SIZES
+    for size in sizes:
         if (chosen := choose_profiles(layout, usage, size)) is None:
             continue
         # Every table is tried at one size, which takes one compilation.
-        padded = ProfileDispatch(**settings, profiles=profile_table(layout, chosen, _TABLE_SIZES[-1]))
+        padded = ProfileDispatch(**settings, profiles=profile_table(layout, chosen, sizes[-1]))
         # Under the pilot's own estimates the two differ only by what the table lacks.
         borrowed = _of_states(pilot, padded.profiles.hourly_states)
         if not Audit.of(padded, borrowed, trial, _STRESSED_PATHS).agrees_with(wanted, _TOLERATED_CHANGE):
             continue
         dispatch = dataclasses.replace(padded, profiles=profile_table(layout, chosen, size))
-        policy = train(dispatch, observations, sampling, basis)
-        own = _of_states(policy, np.minimum(np.arange(_TABLE_SIZES[-1].states), size.states - 1))
+        try:
+            policy = train(dispatch, observations, sampling, basis)
+        except InputError:
+            # The table lacks a way to keep a rule that no trial path needed.
+            continue
+        own = _of_states(policy, np.minimum(np.arange(sizes[-1].states), size.states - 1))
         if Audit.of(padded, own, trial, _STRESSED_PATHS).agrees_with(wanted, _PILOT_NOISE):
             return Operation(dispatch, policy, Relaxation(hourly, pilot, dispatch.profiles.hourly_states))
     return _hour_by_hour(hourly, observations, sampling, basis)
