@@ -8,11 +8,12 @@ from jaxval._presentation import Headline, Presentation
 from jaxval.assets.plant._plant import Plant
 from jaxval.assets.plant._profiles import ProfileDispatch
 from jaxval.valuation._chain import Valuation
-from jaxval.valuation._presentation import best_schedule_table, present, price_fans
+from jaxval.valuation._presentation import best_schedule_table, lines, present, price_fans
 from jaxval.valuation.positions._plant import PlantFigures
 from jaxval.valuation.positions._plant_operation import daily_energy
 
 _SHOWN_HOURS = 14 * 24
+_SHADOW_LABELS = {"max_starts": "One more start", "max_running_hours": "One more running hour"}
 
 
 def present_plant(valuation: Valuation, figures: PlantFigures, money: str) -> Presentation:
@@ -23,10 +24,12 @@ def present_plant(valuation: Valuation, figures: PlantFigures, money: str) -> Pr
         Headline("Emissions", figures.emissions_t, "t CO2", "Operation"),
         Headline("Starts", figures.starts, "", "Operation"),
     ]
-    assumptions = [
-        "The plant begins idle and cold, owes nothing at the horizon, never fails, and does not move prices. "
-        "Fixed costs are left out."
-    ]
+    volumes += lines("Operation", "h", [("Running hours", figures.running_hours)])
+    if valued.position.asset.fixed_cost is not None:
+        volumes += lines("Operation", money, [("Fixed costs", figures.fixed_cost)])
+    shadows = [(_SHADOW_LABELS[name], price) for name, price in (figures.shadow_prices or {}).items()]
+    volumes += lines("Shadow prices", money, shadows)
+    assumptions = _plant_assumptions(valued.position.asset, simulated=valued.operation is not None)
     if valued.operation is None:
         tables = {"schedule": best_schedule_table(valued)}
         charts = _busiest_fortnight(valued.position.asset, tables["schedule"], money)
@@ -34,6 +37,24 @@ def present_plant(valuation: Valuation, figures: PlantFigures, money: str) -> Pr
         tables, charts = {}, price_fans(valuation, money) | {"dispatch": _dispatch_chart(valuation)}
         assumptions += _policy_assumptions(valuation, figures)
     return present(valuation, figures, money, Presentation("Gas plant", volumes, assumptions, tables, charts))
+
+
+def _plant_assumptions(plant: Plant, simulated: bool) -> list[str]:
+    today = "idle and cold" if plant.initial_hours is None else f"idle for {plant.initial_hours} hours"
+    today = today if plant.initial_mw is None else f"running at {float(plant.initial_mw):g} MW"
+    sentences = [f"The plant begins {today}, owes nothing at the horizon, and does not move prices."]
+    sentences += ["Fixed costs are left out."] if plant.fixed_cost is None else []
+    if plant.forced_outage_rate is None:
+        sentences.append("It never fails.")
+    else:
+        sentences.append(
+            f"It is broken on {float(plant.forced_outage_rate):.1%} of days, for {float(plant.repair_days):g} days on "
+            "average, whatever the prices. Power sold ahead of a failure is not bought back at a penalty."
+        )
+        sentences += [] if simulated else ["Figures are means over simulated failures; the schedule shows one draw."]
+    if plant.limits and simulated:
+        sentences.append("Its limits hold on every path. Perfect foresight is a bound from their shadow prices.")
+    return [" ".join(sentences)]
 
 
 def _policy_assumptions(valuation: Valuation, figures: PlantFigures) -> list[str]:
@@ -70,5 +91,5 @@ def _dispatch_chart(valuation: Valuation) -> Chart:
     energy = daily_energy(valued.operation, valued.position.view.paths(valuation.sample), valuation.settings.sampling)
     load, dates = energy / calendar.real.sum(axis=1, keepdims=True), calendar.dates
     typical = np.argsort(np.abs(np.diff(load, axis=0)).sum(axis=0))[load.shape[1] // 2]
-    lines = [Line(dates, load[:, typical], "A typical path", "steps"), Line(dates, load.mean(axis=1), "Mean")]
-    return Chart("Daily mean output", "", "MW", lines)
+    curves = [Line(dates, load[:, typical], "A typical path", "steps"), Line(dates, load.mean(axis=1), "Mean")]
+    return Chart("Daily mean output", "", "MW", curves)
