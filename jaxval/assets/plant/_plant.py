@@ -1,5 +1,6 @@
 """A gas-fired power plant."""
 
+import dataclasses
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -133,6 +134,10 @@ class Plant(eqx.Module):
     _loads: Loads = eqx.field(static=True, default_factory=Loads, repr=False)
 
     def __post_init__(self) -> None:
+        # Equinox converts the fields only after this, but the checks and the loads need them now.
+        for field in dataclasses.fields(self):
+            if convert := field.metadata.get("converter"):
+                setattr(self, field.name, convert(getattr(self, field.name)))
         if self.initial_mw is not None and is_known(self.initial_mw) and not np.any(self.initial_mw):
             self.initial_mw = None
         check_ratings(self)
