@@ -1,24 +1,31 @@
 """Whether a table of profiles gives the value, the Greeks and the counts of the hourly table."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
+from jaxval._padding import cut, lengthened, padded, spare_days
 from jaxval._precision import to_numpy, to_working, working_in
-from jaxval._programs import run_compiled
+from jaxval._programs import compiled, run_compiled
 from jaxval.assets.plant._dispatch import Dispatch
 from jaxval.assets.plant._plant import Plant
 from jaxval.assets.plant._profiles import ProfileDispatch
-from jaxval.engine._policy import Policy, follow
+from jaxval.engine._policy import Policy, Schedule, follow
 
 # The share of the hourly table's value that a table of profiles may lose.
 _TOLERATED_LOSS = 2e-4
 # A Greek is near enough if doubling its input would put the value out by less than this share, and a count if it is
 # out on one path in a hundred.
 _NEGLIGIBLE_SHARE, _NEGLIGIBLE_COUNT = 1e-5, 0.01
+
+# For half of each step: the "times" that a path makes each hourly move, and the sum of each price over those times.
+Sums = dict[str, Float[np.ndarray, "step move"]]
 
 
 @dataclass(frozen=True)
@@ -34,16 +41,22 @@ class Audit:
 
     @classmethod
     def of(cls, dispatch: Dispatch, policy: Policy, observations: Any, skipped: int = 0) -> "Audit":
-        # A slope is one long sum over hours and paths, which float32 gets wrong by percents.
+        """For prices by the day."""
+        schedule = schedule_on(dispatch, policy, observations)
+        kept, moves = jax.tree.map(lambda paths: paths[..., skipped:], (observations, schedule.moves))
+        sums = _sums_by_move(dispatch, moves, kept)
+        names = [field.name for field in dataclasses.fields(Dispatch)]
+        hourly, spare = (
+            Dispatch(**{name: getattr(dispatch, name) for name in names}),
+            spare_days(policy.steps, dispatch),
+        )
         with working_in("float64"):
-            arguments = to_working((dispatch, policy, observations))
-            (value, moves), greeks = to_numpy(run_compiled(_value_and_greeks, *arguments, skipped))
-        layout, made = dispatch.plant.layout(), moves[..., skipped:]
-        counts = np.column_stack([layout.starts, layout.stops])
-        if isinstance(dispatch, ProfileDispatch):
-            counts = dispatch.profiles.counts.sum(axis=0) @ counts
-        times = np.bincount(made[made >= 0], minlength=len(counts)) / made.shape[-1]
-        return cls(float(value), times @ counts, greeks, dispatch.plant, moves)
+            greeks = to_numpy(_greeks(*to_working((lengthened(hourly, spare), padded(sums, spare)))))
+        layout, times = dispatch.plant.layout(), sum(half["times"].sum(axis=0) for half in sums)
+        value = np.asarray(schedule.cash, float)[:, skipped:].sum(axis=0).mean()
+        return cls(
+            value, times @ np.column_stack([layout.starts, layout.stops]), greeks, dispatch.plant, schedule.moves
+        )
 
     def agrees_with(self, hourly: "Audit", tolerance: float) -> bool:
         # One kind of start can often stand in for another at no loss, so each is judged against them all.
@@ -63,9 +76,42 @@ def _numbers(plant: Plant) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(eqx.filter(plant, eqx.is_inexact_array))])
 
 
-def _value_and_greeks(dispatch: Dispatch, policy: Policy, observations: Any, skipped: int) -> Any:
-    def mean_cash(plant: Plant) -> tuple[jax.Array, jax.Array]:
-        schedule = follow(eqx.tree_at(lambda asset: asset.plant, dispatch, plant), policy, observations)
-        return schedule.cash[:, skipped:].sum(axis=0).mean(), schedule.moves
+def schedule_on(dispatch: Dispatch, policy: Policy, observations: Any, precision: Any = "float32") -> Schedule:
+    spare = spare_days(policy.steps, dispatch)
+    arguments = (*lengthened((dispatch, policy), spare), padded(observations, spare, repeat=True))
+    with working_in(precision):
+        return cut(to_numpy(run_compiled(follow, *to_working(arguments))), spare)
 
-    return eqx.filter_value_and_grad(mean_cash, has_aux=True)(dispatch.plant)
+
+def _sums_by_move(dispatch: Dispatch, moves: np.ndarray, observations: Any) -> list[Sums]:
+    steps, paths = len(moves), moves.shape[-1]
+    seen = observations if dispatch.information == "day-ahead" else [observations[1]] * 2
+    counts = dispatch.profiles.counts if isinstance(dispatch, ProfileDispatch) else None
+    size = len(dispatch.plant.layout().source) if counts is None else counts.shape[1]
+
+    def of_half(half: int, days: np.ndarray) -> Sums:
+        made = moves[:, None] if counts is not None else np.split(moves, 2, axis=1)[half]
+        cells = (np.arange(steps)[:, None, None] * size + made.clip(0)).ravel()
+        inside = ((days > 0) & (days < steps))[:, None] / paths
+        weights = {name: np.broadcast_to(x[:, None], made.shape).ravel() for name, x in seen[half].items()}
+        sums = {name: np.bincount(cells, x, steps * size) for name, x in (weights | {"times": None}).items()}
+        by_move = {name: x.reshape(steps, size) * inside for name, x in sums.items()}
+        return by_move if counts is None else {name: x @ counts[half] for name, x in by_move.items()}
+
+    return [of_half(half, days) for half, days in enumerate(dispatch.halves())]
+
+
+@compiled
+def _greeks(hourly: Dispatch, sums: list[Sums]) -> Plant:
+    """Cash is linear in the prices, so a move earns on all paths what it would at their mean."""
+
+    def cash(plant: Plant) -> jax.Array:
+        asset, total = eqx.tree_at(lambda asset: asset.plant, hourly, plant), jnp.zeros(())
+        inputs = jax.tree.map(lambda steps: steps[:, None], asset.inputs(asset.steps))
+        for place, own in enumerate(sums):
+            means = {name: x / jnp.where(own["times"] > 0, own["times"], 1) for name, x in own.items()}
+            volumes = asset.volumes(asset.moves().terms, inputs[place].rules)
+            total += jnp.sum(own["times"] * asset.half_margins((means, means), inputs)[place].of(volumes))
+        return total
+
+    return eqx.filter_grad(cash)(hourly.plant)

@@ -53,6 +53,10 @@ class PlantAsset(Rationed):
     def moves(self) -> MoveTable:
         return self.plant.moves()
 
+    @property
+    def takes_idle_days(self) -> bool:
+        return self.calendar is None
+
     def rules(self) -> Rules | None:
         return None if self.calendar is None else Rules.of(self.plant, self.calendar)
 
@@ -131,14 +135,15 @@ class Dispatch(PlantAsset):
         return later - (self.information == "day-ahead"), later
 
     def inputs(self, steps: int) -> tuple[Half, ...]:
-        hours = jnp.pad(self.hours_a_day, 1, constant_values=2 * HALF_DAY)
+        inside = jnp.pad(self.hours_a_day, 1) > 0
+        hours = jnp.where(inside, jnp.pad(self.hours_a_day, 1), 2 * HALF_DAY)
         by_day = (hours, jnp.pad(self.discounting.years, 1), jnp.pad(self.discounting.spread, 1))
         rules, afternoons = self.rules(), (self.information == "day-ahead", self.information == "myopic")
 
         def half(day: np.ndarray, afternoon: bool) -> Half:
             own = jax.tree.map(lambda days: days[np.clip(day - 1, 0, self.steps - 2)], rules)
             own = own and own._replace(hour=own.hour + afternoon * (hours[day] - HALF_DAY))
-            return Half(jnp.asarray(day), jnp.asarray((day > 0) & (day < self.steps)), *(x[day] for x in by_day), own)
+            return Half(jnp.asarray(day), inside[day], *(x[day] for x in by_day), own)
 
         return tuple(map(half, self.halves(), afternoons))
 

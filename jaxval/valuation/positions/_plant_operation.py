@@ -7,14 +7,12 @@ import jax
 import numpy as np
 
 from jaxval._errors import InputError
-from jaxval._precision import to_numpy, to_working, working_in
-from jaxval._programs import run_compiled
-from jaxval.assets.plant._audit import Audit
+from jaxval.assets.plant._audit import Audit, schedule_on
 from jaxval.assets.plant._dispatch import Dispatch
 from jaxval.assets.plant._profiles import ProfileDispatch, TableSize, choose_profiles, count_profiles, profile_table
 from jaxval.engine._basis import Basis
 from jaxval.engine._bounds import Relaxation
-from jaxval.engine._policy import Policy, Schedule, follow
+from jaxval.engine._policy import Policy
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._value import train
 from jaxval.valuation._position import Operation
@@ -64,16 +62,10 @@ def fit_operation(hourly: Dispatch, observations: Any, sampling: Sampling, basis
     return _hour_by_hour(hourly, observations, sampling, basis)
 
 
-def schedule_on(dispatch: Dispatch, policy: Policy, observations: Any, sampling: Sampling) -> Schedule:
-    dispatch = dataclasses.replace(dispatch, itemised=True)
-    with working_in(sampling.precision):
-        return to_numpy(run_compiled(follow, *to_working((dispatch, policy, observations))))
-
-
 def daily_energy(operation: Operation, observations: Any, sampling: Sampling) -> np.ndarray:
     """The MWh that the policy produces, with the axes (day, path)."""
-    dispatch: Any = operation.asset
-    report = schedule_on(dispatch, operation.policy, observations, sampling).report
+    dispatch: Any = dataclasses.replace(operation.asset, itemised=True)  # type: ignore[call-arg]
+    report = schedule_on(dispatch, operation.policy, observations, sampling.precision).report
     energy = np.zeros((dispatch.steps + 1, observations[1]["power"].shape[-1]))
     for half, days in enumerate(dispatch.halves()):
         energy[days] += report[f"energy {half}"]
