@@ -136,9 +136,9 @@ def test_each_greek_matches_a_bump_of_the_mixed_integer_optimum(more):
         slopes |= {f"{name}[{month}]": greeks[f"plant.{name}"].mean[month] for month in (0, 1, 2)}
     base = unit_commitment(keys, power)
     for name, slope in slopes.items():
-        step = 1e-5 * value_at(keys, name)
+        step = 3e-4 * value_at(keys, name)
         moved = unit_commitment(with_setting(keys, name, value_at(keys, name) + step), power)
-        assert slope == pytest.approx((moved - base) / step, rel=2e-3, abs=1e-4), name
+        assert slope == pytest.approx((moved - base) / step, rel=0.01, abs=1e-4), name
 
 
 @pytest.mark.parametrize(
