@@ -61,6 +61,10 @@ class Programme(eqx.Module):
     @abc.abstractmethod
     def state_of(self, position: Position) -> Array: ...
 
+    def opening_value(self, values: Values) -> Float[Array, " path"]:
+        """That of the opening position, from the values before the first step."""
+        return values[0]
+
     def nearest_state(self, stage: Stage, position: Position) -> Int[Array, " path"]:
         """The row of values that comes closest to a position after the step."""
         return position

@@ -132,7 +132,10 @@ def path_gaps(arguments: tuple[Model, Policy, Relaxation, int], noise: Noise) ->
     if stock:
         return dict(zip(names, by_step.sum(axis=0) + slack, strict=True))
     earned = (totals["cash"], totals["cash"] - by_step.sum(axis=0))
-    return {name: gap(bound[0], cash) for name, bound, cash in zip(names, bounds, earned, strict=False)}
+    return {
+        name: gap(programme.opening_value(bound), cash)
+        for name, bound, cash in zip(names, bounds, earned, strict=False)
+    }
 
 
 def _side_by_side(trees: list[Any]) -> Any:

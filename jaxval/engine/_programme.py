@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from jaxval.engine._asset import Asset, MoveTable
 from jaxval.engine._backup import Moves, Programme, figures_of
+from jaxval.engine._rationing import Rationed, RationedProgramme
 from jaxval.engine._stock import Stock
 from jaxval.engine._stock_programme import StockProgramme
 from jaxval.engine._table_programme import TableProgramme
@@ -14,6 +15,8 @@ from jaxval.engine._table_programme import TableProgramme
 
 def programme_of(asset: Asset, foresight: bool = False) -> Programme:
     """`foresight` says that continuation values are exact, and not fitted."""
+    if isinstance(asset, Rationed) and asset.rations is not None:
+        return RationedProgramme(asset, asset.moves(), asset.rations)
     return _of_stock(asset, foresight) if isinstance(asset, Stock) else TableProgramme(asset, asset.moves())
 
 

@@ -7,6 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+# The name under which an asset that can fail observes a uniform number of its own at each step.
+CHANCE = "chance"
+
 
 class NoiseSource(Protocol):
     @property

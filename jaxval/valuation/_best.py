@@ -1,32 +1,20 @@
 """The best schedule on prices that are known, in float64: the value on history, and the intrinsic value."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
+from jaxval._padding import cut, lengthened, padded, spare_days
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import run_compiled
 from jaxval._progress import report_progress
 from jaxval.engine._asset import Asset
 from jaxval.engine._policy import Schedule, best_schedule
 from jaxval.engine._selection import Selection, select
+from jaxval.valuation._position import Best as Best
 from jaxval.valuation._position import Position
 from jaxval.valuation._view import Observed, View
-
-
-class Best(NamedTuple):
-    # Both have a last axis of one path.
-    prices: Observed
-    schedule: Schedule
-    # The value's slopes to each price, with the axes (day, ...), and to the asset's parameters.
-    exposures: dict[str, np.ndarray]
-    greeks: dict[str, np.ndarray]
-
-    @property
-    def value(self) -> float:
-        return float(np.sum(self.schedule.cash))
 
 
 def best_on(position: Position, prices: Observed, greeks: bool = False) -> Best:
@@ -36,8 +24,13 @@ def best_on(position: Position, prices: Observed, greeks: bool = False) -> Best:
     path = {name: jax.tree.map(lambda days: days[..., None], prices[name]) for _, name in view.names}
     asset = position.exact_on(path)
     selection = select(asset, greeks and position.pick_parameters)
+    if (own := position.best(path, selection)) is not None:
+        return own
+    spare = spare_days(len(position.calendar.dates), asset)
+    asset, days = lengthened(asset, spare), padded(path, spare, repeat=True)
     with working_in("float64"):
-        (slopes, exposures), schedule = to_numpy(run_compiled(_best, *to_working((asset, path)), view, selection))
+        (slopes, exposures), schedule = to_numpy(run_compiled(_best, *to_working((asset, days)), view, selection))
+    schedule, exposures = cut((schedule, exposures), spare)
     return Best(path, schedule, jax.tree.map(lambda days: days[..., 0], exposures), slopes)
 
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxval._errors import InputError
-from jaxval._estimate import Estimate, linearised
+from jaxval._estimate import Estimate, linearised, sample_mean
 from jaxval._memory import recall, remembering
 from jaxval._padding import lengthened, spare_days
 from jaxval._threads import side_by_side
@@ -47,6 +47,7 @@ from jaxval.valuation.positions._kinds import position_of
 # Only the state that a day ends in hangs on tomorrow, so a few draws of it make a tight bound.
 _NESTED_DRAWS = 8
 _SHOWN_PATHS = 512
+_BUMPED_PATHS = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,6 +145,7 @@ def _value_once(market: Market, assets: Mapping[str, Any], settings: Settings, p
         details = _accounts(positions[0]), market.monitor, settings.greek_paths
         simulated = simulate_holdings(anchoring.process, holdings, sampling, "Valuing", *details)
         outcomes = [_outcome(*each) for each in zip(positions, simulated, best, strict=True)]
+        outcomes = [_bumped(*each, anchoring) for each in zip(outcomes, positions, operations, strict=True)]
         outcomes = _with_calmer(outcomes, holdings, market.calmer(anchoring), sampling)
         return simulated, _hedged(outcomes, market, anchoring, settings) if anchoring.curves else outcomes
 
@@ -163,20 +165,27 @@ def _accounts(position: Position) -> Accounts:
 
 def _on_history(position: Position, market: KnownMarket, price_key: str) -> Valued:
     best, accounts = best_on(position, market.prices, bool(position.settings.greeks)), _accounts(position)
-    daily = {name: days[:, 0] for name, days in ({"cash": best.schedule.cash} | best.schedule.report).items()}
-    daily = {"cash_flow": daily["cash"] * accounts.growth} | daily
-    years, value = np.vstack([accounts.years, np.ones_like(accounts.growth)]), Estimate(best.value)
+    daily = {"cash": best.schedule.cash} | best.schedule.report
+    daily = {"cash_flow": daily["cash"] * accounts.growth[:, None]} | daily
+    years, value = np.vstack([accounts.years, np.ones_like(accounts.growth)]), _mean(daily["cash"].sum(axis=0))
     keys = {name: price_key if name == "power" else f"data.{name}" for name in best.exposures if name in COMMODITIES}
-    slopes = best.greeks | {key: best.exposures[name].sum() for name, key in keys.items()}
+    by_batch = best.exposures_by_batch or {name: days[..., None] for name, days in best.exposures.items()}
+    slopes = {key: x if isinstance(x, Estimate) else Estimate(x) for key, x in best.greeks.items()}
+    slopes |= {key: _mean(by_batch[name].reshape(-1, daily["cash"].shape[1]).sum(0)) for name, key in keys.items()}
     outcome = Outcome(
         value=value,
         intrinsic=value,
         perfect_foresight=value,
-        greeks=position.name_greeks({key: Estimate(x) for key, x in slopes.items()}) if best.greeks else {},
-        months={name: Estimate(accounts.months @ days) for name, days in daily.items()},
-        years={name: Estimate(years @ days) for name, days in daily.items()},
+        greeks=position.name_greeks(slopes) if best.greeks else {},
+        months={name: _mean(accounts.months @ days) for name, days in daily.items()},
+        years={name: _mean(years @ days) for name, days in daily.items()},
     )
     return Valued(position, outcome, best)
+
+
+def _mean(batches: np.ndarray) -> Estimate:
+    """On known prices there is one batch, unless the asset itself is random."""
+    return Estimate(batches[..., 0]) if batches.shape[-1] == 1 else sample_mean(batches, False)
 
 
 def fit_policies(
@@ -219,9 +228,10 @@ def _holding(position: Position, operation: Operation, best: Best, market: Marke
 
 def _outcome(position: Position, simulated: Simulated, best: Best) -> Outcome:
     means, samples = simulated
+    own_error = _mean(best.schedule.cash.sum(axis=0)).stderr
     return Outcome(
         value=means["path"]["value"],
-        intrinsic=linearised(best.value, [(1, means["path"]["benchmark"])]),
+        intrinsic=linearised(best.value, [(1, means["path"]["benchmark"]), (1, Estimate(0.0, own_error))]),
         greeks=position.name_greeks(means.get("greeks", {})),
         months=means["months"],
         years=means["years"],
@@ -243,6 +253,17 @@ def _with_calmer(
         )
         for place, outcome in enumerate(outcomes)
     ]
+
+
+def _bumped(outcome: Outcome, position: Position, operation: Operation, anchoring: Anchoring) -> Outcome:
+    sampling = dataclasses.replace(anchoring.sampling, paths=min(anchoring.sampling.paths, _BUMPED_PATHS))
+
+    def value(asset: Any) -> Estimate:
+        holding = Holding(asset, operation.policy, position.view, Selection())
+        return simulate_holdings(anchoring.process, [holding], sampling, "Bumping")[0].means["path"]["cash"]
+
+    slopes = {key: (value(x.above) - value(x.below)) / x.width for key, x in position.bumps(operation).items()}
+    return dataclasses.replace(outcome, greeks=outcome.greeks | slopes)
 
 
 def _hedged(outcomes: list[Outcome], market: Market, anchoring: Anchoring, settings: Settings) -> list[Outcome]:
@@ -292,7 +313,9 @@ def _gaps(position: Position, operation: Operation, anchoring: Anchoring, suppli
     if operation.relaxation is None:
         return Gaps(Estimate(0.0), Estimate(0.0))
     # Supplied paths cannot be branched, and there are no others to draw.
-    bounds = Bounds(anchoring.sampling.paths, nested=0) if supplied else Bounds(paths, _NESTED_DRAWS)
+    bounds = (
+        Bounds(anchoring.sampling.paths, nested=0) if supplied else Bounds(paths, _NESTED_DRAWS * operation.branches)
+    )
     model = Model(position.view.process(anchoring.process), operation.asset)
     spare = spare_days(anchoring.steps, *model, operation.relaxation.asset)
     return measure_gaps(*lengthened((model, operation.policy, operation.relaxation), spare), anchoring.sampling, bounds)

@@ -105,6 +105,7 @@ def figures_of(
     samples = {name: years[-1] for name, years in outcome.samples.items()}
     # With a hedge or control variates, the value is better known than the plain mean of the cash.
     whole["cash"] = outcome.value
+    figures |= position.from_greeks(outcome.greeks)
     return position.figures(**figures, **position.totals(whole, hours) | position.details(whole, samples))
 
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
@@ -18,10 +18,10 @@ from jaxval.assets._discounting import Discounting
 from jaxval.engine._asset import Asset
 from jaxval.engine._basis import Basis
 from jaxval.engine._bounds import Relaxation
-from jaxval.engine._policy import Policy
+from jaxval.engine._policy import Policy, Schedule
 from jaxval.engine._programme import outcomes
 from jaxval.engine._sampling import Sampling
-from jaxval.engine._selection import select
+from jaxval.engine._selection import Selection, select
 from jaxval.engine._value import train
 from jaxval.markets._data import OUTPUT, site_key
 from jaxval.markets._delivery_days import DeliveryDays
@@ -45,6 +45,32 @@ class Operation:
     asset: Asset
     policy: Policy
     relaxation: Relaxation | None
+    # Whether the dual bound can be taken, beside perfect foresight.
+    branches: bool = field(default=True, kw_only=True)
+
+
+class Best(NamedTuple):
+    """The best schedule on known prices. If the asset itself is random, its path axis holds the means of batches."""
+
+    # Both have a last axis of one path.
+    prices: Observed
+    schedule: Schedule
+    # The value's slopes to each price, with the axes (day, ...), and to the asset's parameters.
+    exposures: dict[str, np.ndarray]
+    greeks: dict[str, Any]
+    exposures_by_batch: dict[str, np.ndarray] | None = None
+
+    @property
+    def value(self) -> float:
+        return float(np.sum(self.schedule.cash) / self.schedule.cash.shape[-1])
+
+
+class Bump(NamedTuple):
+    """The engine's asset with one input raised and lowered, by `width` in all. Its policy stays as it is."""
+
+    above: Asset
+    below: Asset
+    width: float
 
 
 class Training(NamedTuple):
@@ -103,6 +129,18 @@ class Position(abc.ABC):
         asset = self.exact()
         policy = train(asset, training.observations, training.sampling, self.basis, shocks=training.shocks())
         return Operation(asset, policy, Relaxation(asset, policy))
+
+    def best(self, prices: Observed, selection: Selection) -> Best | None:
+        """Where one backward pass over `exact` does not give the best schedule. `prices` have one path, last."""
+        return None
+
+    def bumps(self, operation: Operation) -> dict[str, Bump]:
+        """By case key, the inputs that act through jumps, whose Greeks a path's derivative would miss."""
+        return {}
+
+    def from_greeks(self, greeks: dict[str, Estimate]) -> dict[str, Any]:
+        """Its figures that are Greeks by another name, and are found even where Greeks are not asked for."""
+        return {}
 
     def name_greeks(self, greeks: dict[str, Estimate]) -> dict[str, Estimate]:
         """The slopes to `pick_parameters` in the shapes of the case's keys. Other Greeks pass through."""

@@ -24,7 +24,7 @@ from jaxval.markets._market import Monitor
 from jaxval.processes._anchored import Anchored
 from jaxval.processes._process import Process
 from jaxval.valuation._position import Ledger
-from jaxval.valuation._view import Observed, Replayed, View
+from jaxval.valuation._view import Observed, Replayed, View, market_noise
 
 # A path's Greeks cost several times its value, and need fewer digits.
 _LEAST_GREEK_PATHS, _GREEK_SHARE = 2**15, 8
@@ -186,7 +186,7 @@ def _figures(
         totals, tape = run_policy(holding.model(source), holding.policy, noise, holding.controls)
         groups = {"path": {"cash": totals["cash"], "value": totals["cash"] - totals.get(CONTROL, 0.0)}}
         if holding.selection.names:
-            swept = tape if source is market else tape._replace(noise=tape.noise.noise)  # type: ignore[attr-defined]
+            swept = tape if source is market else tape._replace(noise=market_noise(tape.noise))
             groups[_GREEKS] = _greeks_if(noise.path[0] < greek_paths, holding.model(market), holding, noise, swept)
         if holding.ledger and accounts:
             groups |= _by_period(holding.ledger(holding.asset, tape.observation, tape.moves), accounts)

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxval._fusion import materialise
 from jaxval.engine._forward import over_paths
 from jaxval.engine._noise import Noise
-from jaxval.processes._process import Derived, NoiseSource, Process
+from jaxval.processes._process import CHANCE, Derived, NoiseSource, Process
 from jaxval.processes._with_previous import WithPrevious
 
 Observed = dict[str, Any]
@@ -29,6 +29,8 @@ class View:
     paired: bool = False
     # Whether it observes that pair only to look back, and takes no further step.
     looks_back: bool = False
+    # Where the asset also observes a uniform number of its own: what tells its numbers from another asset's.
+    chance: int | None = None
 
     @classmethod
     def of(cls, *names: str, bare: bool = False, paired: bool = False) -> "View":
@@ -39,7 +41,8 @@ class View:
         return seen[self.names[0][0]] if self.bare else seen
 
     def process(self, market: Process) -> Process:
-        return WithPrevious(Seen(market, self), self.paired) if self.paired or self.looks_back else Seen(market, self)
+        seen = (Seen if self.chance is None else SeenWithChance)(market, self)
+        return WithPrevious(seen, self.paired) if self.paired or self.looks_back else seen
 
     def market(self, process: Any) -> Any:
         """The inverse of `process`."""
@@ -55,6 +58,9 @@ class View:
     def paths(self, observed: Observed) -> Any:
         """What `process` would observe on these paths, which have the axes (day, ..., path)."""
         seen = self.by_day(observed)
+        if self.chance is not None:
+            days, *_, paths = jax.tree.leaves(seen)[0].shape
+            seen = seen | {CHANCE: np.random.default_rng(self.chance).random((days, paths), np.float32)}
         if not self.paired:
             return seen
         before = jax.tree.map(lambda days: np.concatenate([0 * days[:1], days]), seen)
@@ -83,6 +89,32 @@ class Seen(Derived):
     def step(self, state: Any, noise: Float[Array, " noise"], inputs: Any) -> tuple[Any, Any]:
         state, observed = self.process.step(state, noise, inputs)
         return state, self.view.pick(observed)
+
+
+class SeenWithChance(Seen):
+    """Its noise is the pair (the market's, one more number). The market's paths stay as they are."""
+
+    def draw(self, source: Any, number: ArrayLike) -> Any:
+        # The low byte of a key's second word numbers the stream.
+        key = jnp.asarray(source.key) + np.array([0, ((self.view.chance or 0) | 1) << 8], np.uint32)
+        return self.process.draw(source, number), Noise(key, source.path, source.antithetic).normal(number, 1)
+
+    def init(self, noise: Any) -> Any:
+        return super().init(noise[0])
+
+    def step(self, state: Any, noise: Any, inputs: Any) -> tuple[Any, Any]:
+        state, seen = super().step(state, noise[0], inputs)
+        return state, seen | {CHANCE: jax.scipy.special.ndtr(noise[1][0])}
+
+    def innovations(self, state: Any, noise: Any, inputs: Any) -> Float[Array, " innovation"]:
+        return super().innovations(state, noise[0], inputs)
+
+
+def market_noise(taped: Any) -> Any:
+    """The noise on the tape of a `Replayed` market, as the market itself would have drawn it."""
+    return jax.tree.map(
+        lambda part: part.noise if isinstance(part, Draw) else part, taped, is_leaf=lambda part: isinstance(part, Draw)
+    )
 
 
 class Draw(NamedTuple):
