@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxval._estimate import sample_mean
 from jaxval._padding import cut, lengthened, padded, spare_days
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import compiled, run_compiled
@@ -18,7 +19,7 @@ from jaxval.assets.plant._plant import Plant
 from jaxval.assets.plant._profiles import ProfileDispatch
 from jaxval.engine._policy import Policy, Schedule, follow
 
-# The share of the hourly table's value that a table of profiles may lose.
+# The share of the hourly table's cash that a table of profiles may lose, beyond chance.
 _TOLERATED_LOSS = 2e-4
 # A Greek is near enough if doubling its input would put the value out by less than this share, and a count if it is
 # out on one path in a hundred.
@@ -32,7 +33,7 @@ Sums = dict[str, Float[np.ndarray, "step move"]]
 class Audit:
     """A policy's means over some paths. `greeks` holds the value's slope to each number of `plant`."""
 
-    value: float
+    cash: Float[np.ndarray, "step path"]
     starts_and_stops: np.ndarray
     greeks: Plant
     plant: Plant
@@ -53,20 +54,26 @@ class Audit:
         with working_in("float64"):
             greeks = to_numpy(_greeks(*to_working((lengthened(hourly, spare), padded(sums, spare)))))
         layout, times = dispatch.plant.layout(), sum(half["times"].sum(axis=0) for half in sums)
-        value = np.asarray(schedule.cash, float)[:, skipped:].sum(axis=0).mean()
-        return cls(
-            value, times @ np.column_stack([layout.starts, layout.stops]), greeks, dispatch.plant, schedule.moves
-        )
+        counts = times @ np.column_stack([layout.starts, layout.stops])
+        return cls(np.asarray(schedule.cash, float)[:, skipped:], counts, greeks, dispatch.plant, schedule.moves)
+
+    @property
+    def value(self) -> float:
+        return float(self.cash.sum(axis=0).mean())
 
     def agrees_with(self, hourly: "Audit", tolerance: float) -> bool:
+        if not np.isfinite(self.value):
+            return False
+        # Fixed costs can leave a value near zero, so shares are of the cash that flows either way.
+        turnover, loss = np.abs(hourly.cash).sum(axis=0).mean(), sample_mean((hourly.cash - self.cash).sum(axis=0))
         # One kind of start can often stand in for another at no loss, so each is judged against them all.
         tiers = [jax.tree.leaves(start) for start in hourly.greeks.starts]
         all_starts = list(np.abs(tiers).sum(axis=0)) * len(tiers)
         sizes = eqx.tree_at(lambda plant: jax.tree.leaves(plant.starts), hourly.greeks, all_starts)
         changes, inputs = np.abs(_numbers(self.greeks) - _numbers(hourly.greeks)), np.abs(_numbers(self.plant))
-        negligible = (inputs > 0) & (changes * inputs <= _NEGLIGIBLE_SHARE * abs(hourly.value))
+        negligible = (inputs > 0) & (changes * inputs <= _NEGLIGIBLE_SHARE * turnover)
         return (
-            self.value >= hourly.value - _TOLERATED_LOSS * abs(hourly.value)
+            loss.mean - 2 * loss.stderr <= _TOLERATED_LOSS * turnover
             and np.allclose(self.starts_and_stops, hourly.starts_and_stops, tolerance, _NEGLIGIBLE_COUNT)
             and bool(np.all(negligible | (changes <= tolerance * np.abs(_numbers(sizes)))))
         )

@@ -41,9 +41,11 @@ def fit_operation(hourly: Dispatch, observations: Any, sampling: Sampling, basis
     usage = count_profiles(layout, wanted.moves)
     settings = {field.name: getattr(hourly, field.name) for field in dataclasses.fields(hourly)}
     sizes = _RULED_SIZES if hourly.plant.has_rules else _TABLE_SIZES
+    tried = 0
     for size in sizes:
-        if (chosen := choose_profiles(layout, usage, size)) is None:
+        if (chosen := choose_profiles(layout, usage, size)) is None or len(chosen) == tried:
             continue
+        tried = len(chosen)
         # Every table is tried at one size, which takes one compilation.
         padded = ProfileDispatch(**settings, profiles=profile_table(layout, chosen, sizes[-1]))
         # Under the pilot's own estimates the two differ only by what the table lacks.

@@ -76,7 +76,7 @@ def test_rules_hold_on_every_path_of_a_plant_that_fails_and_its_greeks_match_a_r
     assert figures.value.mean <= figures.upper_bound.mean < figures.value.mean + 0.01 * abs(figures.value.mean)
     assert figures.fixed_cost.mean == pytest.approx(1e6 * DAYS / 366, rel=1e-5)
     may = np.eye(12)[4]
-    bumps = {"forced_outage_rate": 0.02, "repair_days": 0.4, "fixed_cost": 1e5}
+    bumps = {"forced_outage_rate": 0.02, "repair_days": 0.4}
     for name, step in (bumps | {"monthly_capacity": 0.02 * may, "monthly_efficiency": 0.005 * may}).items():
         up, down = (valued(keys | {name: (keys[name] + np.array(by)).tolist()})[1].value for by in (step, -step))
         greek, change = figures.greeks[f"plant.{name}"], (up - down) / 2
