@@ -20,7 +20,7 @@ from jaxval.assets.plant._feasibility import Horizon
 
 # As shares of the cash at stake.
 _EXACT, _FIRST_SLACK, _NOTABLE = 1e-9, 1e-7, 1e-4
-_MOST_CUTS, _MOST_NODES, _MOST_MOVES_AN_HOUR = 200, 200, 8
+_MOST_CUTS, _MOST_NODES, _MOST_SPARE_MOVES = 200, 200, 50_000
 
 
 class LimitedSchedule(NamedTuple):
@@ -65,7 +65,7 @@ def best_within_limits(horizon: Horizon, cash: Float[np.ndarray, "hour move"]) -
     while bound - earned(best) > searched + _EXACT * stake:
         wider = min(bound - earned(best), max(10 * searched, _FIRST_SLACK * stake))
         kept = slack <= wider + _EXACT * stake
-        if searched and kept.sum() > _MOST_MOVES_AN_HOUR * len(hours):
+        if searched and kept.sum() > len(hours) + _MOST_SPARE_MOVES:
             break
         kept[hours, best] = True
         moves, proven = _best_among(horizon, cash, kept)

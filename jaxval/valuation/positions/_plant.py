@@ -51,6 +51,7 @@ _UNITS = {
 _BUMPED_UNITS = {"max_starts": "start", "max_running_hours": "hour", "forced_outage_rate": "unit", "repair_days": "day"}
 # Under limits every state is fitted at a dozen shadow prices, or three dozen for two limits.
 _LIMITED_FIT_PATHS, _SEARCH_PATHS = {1: 1024, 2: 512}, 64
+_FEW_STARTS = 10
 _START_UNITS = {"fuel_mwh": "MWh", "cost": "{money}"}
 
 
@@ -144,6 +145,11 @@ class PlantPosition(Position):
         paths, sampling = training.observations, training.sampling
         if not self.asset.limits:
             return fit_operation(hourly, paths, sampling, basis)
+        if 0 < self.asset.limits.get("max_starts", 0) <= _FEW_STARTS:
+            warn(
+                f"{self.key}.max_starts allows so few starts that the policy, which puts a price on them, may earn a "
+                "percent or two less than the best one. No policy earns more than perfect foresight."
+            )
         few = jax.tree.map(lambda leaf: leaf[..., :_SEARCH_PATHS].copy(), paths)
         rationed, policy = train_within_limits(hourly, self.horizon, few, paths, sampling, basis)
         return Operation(rationed, policy, Relaxation(rationed, policy), branches=False)

@@ -122,7 +122,7 @@ def test_a_shadow_price_lies_between_the_worth_of_the_last_unit_and_of_the_next(
 @pytest.mark.parametrize("more", [{}, RUNNING | {"ramp_mw_per_hour": 11.3}])
 def test_each_greek_matches_a_bump_of_the_mixed_integer_optimum(more):
     keys, power = SLACK | ALL | more, prices(3)
-    greeks = jaxval.run(case(keys, power, greeks=True)).greeks
+    greeks = (result := jaxval.run(case(keys, power, greeks=True))).greeks
     names = [
         "min_mw",
         "max_mw",
@@ -135,6 +135,7 @@ def test_each_greek_matches_a_bump_of_the_mixed_integer_optimum(more):
     for name in ("monthly_capacity", "monthly_efficiency"):
         slopes |= {f"{name}[{month}]": greeks[f"plant.{name}"].mean[month] for month in (0, 1, 2)}
     base = unit_commitment(keys, power)
+    assert result.value.mean == pytest.approx(base, rel=1e-7)
     for name, slope in slopes.items():
         step = 3e-4 * value_at(keys, name)
         moved = unit_commitment(with_setting(keys, name, value_at(keys, name) + step), power)
