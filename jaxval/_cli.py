@@ -263,7 +263,7 @@ def _inspect(options: argparse.Namespace, warnings: list[str]) -> None:
         raise InputError("--where takes COLUMN=VALUE, as in --where PriceArea=DK1.")
     where = dict(condition.split("=", 1) for condition in options.where)
     try:
-        found = inspect_file(options.file, where=where or None, **settings)
+        inspection = inspect_file(options.file, where=where or None, **settings)
     except InputError as error:
         # The readers name their remedies as the keys of a case.
         keys = [key for key in settings if re.search(rf"`{key}`|\b{key} = ", str(error))]
@@ -271,6 +271,6 @@ def _inspect(options: argparse.Namespace, warnings: list[str]) -> None:
             error.args = (f"{error} On the command line: {', '.join(map(_option, keys))}.",)
         raise
     if options.json:
-        print(json.dumps(found | {"warnings": warnings}, indent=2, allow_nan=False))
+        print(json.dumps(inspection | {"warnings": warnings}, indent=2, allow_nan=False))
     else:
-        print_inspection(found)
+        print_inspection(inspection)

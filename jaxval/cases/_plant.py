@@ -1,10 +1,11 @@
 """A gas plant's table."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from jaxval._schema import NonNegative, Positive, Section
+from jaxval._types import Keywords
 from jaxval.assets.plant._plant import Plant, Start
 from jaxval.data._spec import Day
 
@@ -107,7 +108,7 @@ class PlantSection(Section):
         return self
 
     def build(self) -> Plant:
-        keys: dict[str, Any] = self.keys_of(PlantSection) | {
+        keys: Keywords = self.keys_of(PlantSection) | {
             "starts": [Start(**dict(start)) for start in self.starts] or [Start()]
         }
         keys |= {name: [(days.from_, days.to) for days in keys[name]] for name in ("outages", "must_run")}

@@ -1,21 +1,22 @@
 """What backward induction and the forward pass ask of a kind of asset. Paths lie on the last axis throughout."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxval._types import Inputs, Observation, Observations, PyTree, Terms
 from jaxval.engine._asset import Asset, Periods
 
 Values = Float[Array, "state path"]
 # Pytrees of arrays, whose layout is the programme's own: what is known of a step in advance, where each path stands
 # between steps, and what it did in one.
-Stage = Any
-Position = Any
-Moves = Any
+Stage: TypeAlias = PyTree
+Position: TypeAlias = PyTree
+Moves: TypeAlias = PyTree
 
 
 class Backup(NamedTuple):
@@ -43,16 +44,16 @@ class Programme(eqx.Module):
     def states(self) -> int: ...
 
     @property
-    def terms(self) -> Any:
+    def terms(self) -> Terms:
         """The real numbers in a table that moves point to, if there is one."""
         return None
 
     @abc.abstractmethod
-    def stages(self, steps: int, observation: Any) -> Stage:
+    def stages(self, steps: int, observation: Observation) -> Stage:
         """Along a leading axis of `steps`. `observation` has the shapes of one path's in one step."""
 
     @abc.abstractmethod
-    def inputs_of(self, stage: Stage) -> Any:
+    def inputs_of(self, stage: Stage) -> Inputs:
         """The asset's own inputs."""
 
     @abc.abstractmethod
@@ -70,29 +71,29 @@ class Programme(eqx.Module):
         return position
 
     @abc.abstractmethod
-    def back_up(self, observation: Any, stage: Stage, after: Backup) -> Backup:
+    def back_up(self, observation: Observation, stage: Stage, after: Backup) -> Backup:
         """From the value of each state after a step to its value before."""
 
     @abc.abstractmethod
-    def decide(self, observation: Any, stage: Stage, position: Position, after: Values) -> Decision:
+    def decide(self, observation: Observation, stage: Stage, position: Position, after: Values) -> Decision:
         """The best moves from `position`, and where they lead."""
 
     @abc.abstractmethod
-    def terms_of(self, moves: Moves) -> Any:
+    def terms_of(self, moves: Moves) -> Terms:
         """What `outcome` needs to know of these moves."""
 
     @abc.abstractmethod
-    def outcome(self, terms: Any, observation: Any, stage: Stage) -> dict[str, Array]:
+    def outcome(self, terms: Terms, observation: Observation, stage: Stage) -> dict[str, Array]:
         """One path's cash and reported quantities over a step. The cash's derivatives are that step's Greeks."""
 
-    def outcomes(self, moves: Moves, observation: Any, stage: Stage) -> dict[str, Array]:
+    def outcomes(self, moves: Moves, observation: Observation, stage: Stage) -> dict[str, Array]:
         return jax.vmap(self.outcome, in_axes=(-1, -1, None))(self.terms_of(moves), observation, stage)
 
 
-def figures_of(asset: Asset, terms: Any, observation: Any, inputs: Any) -> dict[str, Array]:
+def figures_of(asset: Asset, terms: Terms, observation: Observation, inputs: Inputs) -> dict[str, Array]:
     """One path's cash and reported quantities over a step, from the terms of the moves made in it."""
 
-    def of_move(terms: Any, observation: Any, inputs: Any) -> dict[str, Array]:
+    def of_move(terms: Terms, observation: Observation, inputs: Inputs) -> dict[str, Array]:
         figures = {"cash": asset.cash(terms, observation, inputs)} | asset.report(terms, observation, inputs)
         return {name: jnp.asarray(figure, float) for name, figure in figures.items()}
 
@@ -103,13 +104,13 @@ def figures_of(asset: Asset, terms: Any, observation: Any, inputs: Any) -> dict[
     return {name: jnp.where(periods.active, figure, 0.0).sum() for name, figure in figures.items()}
 
 
-def periods_of(asset: Asset, observation: Any, inputs: Any) -> Periods | None:
+def periods_of(asset: Asset, observation: Observation, inputs: Inputs) -> Periods | None:
     if jax.eval_shape(lambda: asset.split(jax.tree.map(lambda leaf: leaf[..., 0], observation), inputs)) is None:
         return None
     axes = Periods._make((-1, None, None))
     return jax.vmap(asset.split, in_axes=(-1, None), out_axes=axes)(observation, inputs)
 
 
-def blank_observation(observations: Any) -> Any:
+def blank_observation(observations: Observations) -> Observation:
     """Zeros in the shapes of one step of one path, from observations with the axes (step, ..., path)."""
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:-1], jnp.result_type(leaf.dtype)), observations)

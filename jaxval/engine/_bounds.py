@@ -8,7 +8,7 @@ break it.
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxtyping import Array, Int
 
 from jaxval._errors import InputError
 from jaxval._estimate import Estimate
+from jaxval._types import PyTree
 from jaxval.engine._asset import Asset, has_rules, take
 from jaxval.engine._backup import Backup, Values, blank_observation
 from jaxval.engine._forward import Model, over_paths, run_policy
@@ -84,8 +85,8 @@ def path_gaps(arguments: tuple[Model, Policy, Relaxation, int], noise: Noise) ->
     branches = (noise.path * nested + jnp.arange(nested, dtype=jnp.uint32)[:, None]).ravel()
     branch_noise = Noise(noise.key.at[1].set(Stream.NESTED), branches, antithetic=True)
 
-    def back_one(bounds: list[Values], known: tuple) -> tuple[list[Values], Any]:
-        observation, relaxed, stage, position, moves, step, state, process_inputs, fitted = known
+    def back_one(bounds: list[Values], scanned: tuple) -> tuple[list[Values], PyTree]:
+        observation, relaxed, stage, position, moves, step, state, process_inputs, fitted = scanned
         columns, seen = list(bounds), [relaxed] * len(bounds)
         if nested:
             # One backup serves all: the two bounds, then the estimate on the path itself and on each fresh draw.
@@ -125,10 +126,10 @@ def path_gaps(arguments: tuple[Model, Policy, Relaxation, int], noise: Noise) ->
     names, steps = ("foresight", "dual") if nested else ("foresight",), policy.steps
     stages = programme.stages(steps, blank_observation(tape.observation))
     relaxed, slack = stock.in_hindsight(tape.observation, stages, tape.moves) if stock else (tape.observation, 0.0)
-    known = (tape.observation, relaxed, stages, tape.asset_state, tape.moves, jnp.arange(steps))
+    scanned = (tape.observation, relaxed, stages, tape.asset_state, tape.moves, jnp.arange(steps))
     drawing = (jax.tree.map(lambda leaf: leaf[:-1], tape.state), process.inputs(steps), estimates if nested else None)
     nothing = [jnp.zeros((programme.states, paths))] * len(names)
-    bounds, by_step = jax.lax.scan(back_one, nothing, (*known, *drawing), reverse=True)
+    bounds, by_step = jax.lax.scan(back_one, nothing, (*scanned, *drawing), reverse=True)
     if stock:
         return dict(zip(names, by_step.sum(axis=0) + slack, strict=True))
     earned = (totals["cash"], totals["cash"] - by_step.sum(axis=0))
@@ -138,5 +139,5 @@ def path_gaps(arguments: tuple[Model, Policy, Relaxation, int], noise: Noise) ->
     }
 
 
-def _side_by_side(trees: list[Any]) -> Any:
+def _side_by_side(trees: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=-1), *trees)

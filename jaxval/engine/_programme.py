@@ -1,10 +1,9 @@
 """The programme that suits an asset, and what given moves earn."""
 
-from typing import Any
-
 import jax
 from jaxtyping import Array
 
+from jaxval._types import Inputs, Observation, Terms
 from jaxval.engine._asset import Asset, MoveTable
 from jaxval.engine._backup import Moves, Programme, figures_of
 from jaxval.engine._rationing import Rationed, RationedProgramme
@@ -24,14 +23,16 @@ def _of_stock(asset: Stock, foresight: bool = False) -> StockProgramme:
     return asset._programme(foresight) or StockProgramme(asset, foresight)
 
 
-def outcome(asset: Asset, terms: Any, observation: Any, inputs: Any) -> dict[str, Array]:
+def outcome(asset: Asset, terms: Terms, observation: Observation, inputs: Inputs) -> dict[str, Array]:
     """One path's cash and reported quantities over a step, from the terms of the moves made in it."""
     if isinstance(asset, Stock):
         return _of_stock(asset).figures(terms, observation, inputs)
     return figures_of(asset, terms, observation, inputs)
 
 
-def outcomes(asset: Asset, table: MoveTable | None, moves: Moves, observation: Any, inputs: Any) -> dict[str, Array]:
+def outcomes(
+    asset: Asset, table: MoveTable | None, moves: Moves, observation: Observation, inputs: Inputs
+) -> dict[str, Array]:
     """`outcome` for many paths, from a step's moves on a tape or in a schedule. `table` is `asset.moves()`."""
     if table is None:
         return jax.vmap(outcome, in_axes=(None, -1, -1, None))(asset, moves, observation, inputs)

@@ -15,8 +15,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxval._parameters import Numbers
+from jaxval._types import Inputs, Observation, Terms
 from jaxval.engine._asset import Asset, MoveTable, Periods, take
-from jaxval.engine._backup import Backup, Decision, Values, periods_of
+from jaxval.engine._backup import Backup, Decision, Stage, Values, periods_of
 from jaxval.engine._table_programme import NO_MOVE, TableProgramme
 
 
@@ -34,11 +35,11 @@ class Rationed(Asset):
     rations: eqx.AbstractVar[Rations | None]
 
     @abc.abstractmethod
-    def uses(self, terms: Any) -> list[Array]:
+    def uses(self, terms: Terms) -> list[Array]:
         """The whole number of units that a move draws on each limit."""
 
     @abc.abstractmethod
-    def period_number(self, inputs: Any) -> Int[Array, ""]:
+    def period_number(self, inputs: Inputs) -> Int[Array, ""]:
         """The row of `reserves` for the period with these inputs."""
 
 
@@ -55,11 +56,11 @@ class _Priced(Asset):
     def moves(self) -> MoveTable:
         return self.asset.moves()
 
-    def cash(self, terms: Any, observation: Any, inputs: Any) -> Array:
+    def cash(self, terms: Terms, observation: Observation, inputs: Inputs) -> Array:
         charge = sum(use * observation[1][limit] for limit, use in enumerate(self.asset.uses(terms)))
         return self.asset.cash(terms, observation[0], inputs) - charge
 
-    def allowed(self, terms: Any, observation: Any, inputs: Any) -> Any:
+    def allowed(self, terms: Terms, observation: Observation, inputs: Inputs) -> Any:
         return self.asset.allowed(terms, observation[0], inputs)
 
 
@@ -85,10 +86,10 @@ class RationedProgramme(TableProgramme):
     def state_of(self, position: Any) -> Int[Array, " path"]:
         return position.state
 
-    def nearest_state(self, stage: Any, position: Any) -> Int[Array, " path"]:
+    def nearest_state(self, stage: Stage, position: Any) -> Int[Array, " path"]:
         return position.state * len(self.rations.prices)
 
-    def back_up(self, observation: Any, stage: Any, after: Backup) -> Backup:
+    def back_up(self, observation: Observation, stage: Stage, after: Backup) -> Backup:
         # Each shadow price is solved as if on paths of its own.
         count, paths = len(self.rations.prices), after.values.shape[-1]
         periods = self._periods(jax.tree.map(lambda leaf: jnp.tile(leaf, count), observation), stage)
@@ -96,7 +97,7 @@ class RationedProgramme(TableProgramme):
         before, _ = self._solve(periods, jnp.repeat(self.rations.prices.T, paths, axis=1), wide)
         return jax.tree.map(lambda values: values.reshape(-1, paths), before)
 
-    def decide(self, observation: Any, stage: Any, position: Any, after: Values) -> Decision:
+    def decide(self, observation: Observation, stage: Stage, position: Any, after: Values) -> Decision:
         table, rations, priced = self.table, self.rations, _Priced(self.asset)
         by_price = self._by_price(after)
         # The next unit spent is worth the slope half a unit below what is left.
@@ -105,7 +106,7 @@ class RationedProgramme(TableProgramme):
         prices, periods = take(rations.prices, chosen).T, self._periods(observation, stage)
         _, later = self._solve(periods, prices, Backup(jnp.take_along_axis(by_price, chosen[None, None], 1)[:, 0]))
 
-        def score(terms: Any, observation: Any, inputs: Any) -> Array:
+        def score(terms: Terms, observation: Observation, inputs: Inputs) -> Array:
             cash = priced.cash(terms, observation, inputs)
             return jnp.where(priced.allowed(terms, observation, inputs), cash, -jnp.inf)
 
@@ -129,7 +130,7 @@ class RationedProgramme(TableProgramme):
     def _by_price(self, values: Values) -> Float[Array, "state price path"]:
         return values.reshape(self.table.states, len(self.rations.prices), -1)
 
-    def _periods(self, observation: Any, stage: Any) -> Periods:
+    def _periods(self, observation: Observation, stage: Stage) -> Periods:
         periods = periods_of(self.asset, observation, stage)
         assert periods is not None
         return periods

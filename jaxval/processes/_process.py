@@ -1,11 +1,13 @@
 """What the engine asks of a stochastic process."""
 
 import abc
-from typing import Any, Protocol
+from typing import Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
+
+from jaxval._types import Inputs, Observation, State
 
 # The name under which an asset that can fail observes a uniform number of its own at each step.
 CHANCE = "chance"
@@ -45,14 +47,14 @@ class Process(eqx.Module):
         return 1
 
     @abc.abstractmethod
-    def init(self, noise: Float[Array, " noise"]) -> Any:
+    def init(self, noise: Float[Array, " noise"]) -> State:
         """The state before the first step. A process that starts from a known state ignores `noise`."""
 
     @abc.abstractmethod
-    def step(self, state: Any, noise: Float[Array, " noise"], inputs: Any) -> tuple[Any, Any]:
+    def step(self, state: State, noise: Float[Array, " noise"], inputs: Inputs) -> tuple[State, Observation]:
         """The next state, and what is observed in it. `inputs` is this step's slice of `self.inputs`."""
 
-    def inputs(self, steps: int) -> Any:
+    def inputs(self, steps: int) -> Inputs:
         """What is known in advance of each step, such as seasonal terms, along a leading axis of `steps`."""
         return jnp.arange(steps)
 
@@ -60,7 +62,7 @@ class Process(eqx.Module):
         """The process to step: a chance to derive constants, such as a Cholesky factor, outside the loop."""
         return self
 
-    def innovations(self, state: Any, noise: Float[Array, " noise"], inputs: Any) -> Float[Array, " innovation"]:
+    def innovations(self, state: State, noise: Float[Array, " noise"], inputs: Inputs) -> Float[Array, " innovation"]:
         """Numbers whose mean is exactly zero given `state`. Control variates are built from them."""
         return noise
 
@@ -78,16 +80,16 @@ class Derived(Process):
     def noise_size(self) -> int:
         return self.process.noise_size
 
-    def init(self, noise: Float[Array, " noise"]) -> Any:
+    def init(self, noise: Float[Array, " noise"]) -> State:
         return self.process.init(noise)
 
-    def inputs(self, steps: int) -> Any:
+    def inputs(self, steps: int) -> Inputs:
         return self.process.inputs(steps)
 
     def prepare(self) -> "Derived":
         return eqx.tree_at(lambda derived: derived.process, self, self.process.prepare())
 
-    def innovations(self, state: Any, noise: Float[Array, " noise"], inputs: Any) -> Float[Array, " innovation"]:
+    def innovations(self, state: State, noise: Float[Array, " noise"], inputs: Inputs) -> Float[Array, " innovation"]:
         return self.process.innovations(state, noise, inputs)
 
     def draw(self, source: NoiseSource, number: ArrayLike) -> Float[Array, "noise *path"]:

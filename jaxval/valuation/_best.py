@@ -1,7 +1,5 @@
 """The best schedule on prices that are known, in float64: the value on history, and the intrinsic value."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -9,6 +7,7 @@ from jaxval._padding import cut, lengthened, padded, spare_days
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import run_compiled
 from jaxval._progress import report_progress
+from jaxval._types import PyTree
 from jaxval.engine._asset import Asset
 from jaxval.engine._policy import Schedule, best_schedule
 from jaxval.engine._selection import Selection, select
@@ -34,7 +33,7 @@ def best_on(position: Position, prices: Observed, greeks: bool = False) -> Best:
     return Best(path, schedule, jax.tree.map(lambda days: days[..., 0], exposures), slopes)
 
 
-def _best(asset: Asset, prices: Observed, view: View, selection: Selection) -> tuple[Any, Schedule]:
+def _best(asset: Asset, prices: Observed, view: View, selection: Selection) -> tuple[PyTree, Schedule]:
     def present_value(parameters: dict[str, jax.Array], prices: Observed) -> tuple[jax.Array, Schedule]:
         schedule = best_schedule(selection.put(asset, parameters), view.by_day(prices))
         return jnp.sum(schedule.cash), schedule

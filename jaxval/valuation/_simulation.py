@@ -11,6 +11,8 @@ from jaxtyping import Array, Float
 
 from jaxval._estimate import Estimate
 from jaxval._padding import lengthened, padded, spare_days
+from jaxval._parameters import Numbers
+from jaxval._types import Keywords
 from jaxval.engine._asset import Asset
 from jaxval.engine._forward import CONTROL, Model, Tape, greeks_of, run_policy
 from jaxval.engine._noise import Noise
@@ -40,7 +42,7 @@ class Benchmark(NamedTuple):
     expected: Observed
     # Only the paths that `expected` is the mean of count, and they count for all.
     paths: Any
-    weight: Any
+    weight: Numbers
 
     def split_at(self, detailed: int, paths: int) -> tuple["Benchmark", "Benchmark | None"]:
         """For the first `detailed` of so many paths, and for the others, which it may not need."""
@@ -55,7 +57,7 @@ class Holding(NamedTuple):
     view: View
     # Among the leaves of `model`.
     selection: Selection
-    controls: Any = None
+    controls: Numbers = None
     ledger: Ledger | None = None
     benchmark: Benchmark | None = None
     # The quantities in its ledger, beside the cash.
@@ -141,7 +143,7 @@ def simulate_holdings(
             each._replace(selection=Selection(), ledger=None, benchmark=pair[1])
             for each, pair in zip(holdings, benchmarks, strict=True)
         )
-        options: dict[str, Any] = {
+        options: Keywords = {
             "cpu_chunk": chunk(len(plain) > 1 or bool(plain[0].benchmark)),
             "task": task,
             "first_path": detailed,

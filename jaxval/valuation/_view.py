@@ -10,12 +10,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxval._fusion import materialise
+from jaxval._parameters import Numbers
+from jaxval._types import Inputs, Observation, Observations, PyTree, State
 from jaxval.engine._forward import over_paths
 from jaxval.engine._noise import Noise
 from jaxval.processes._process import CHANCE, Derived, NoiseSource, Process
 from jaxval.processes._with_previous import WithPrevious
 
-Observed = dict[str, Any]
+Observed = dict[str, Numbers]
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class View:
     def of(cls, *names: str, bare: bool = False, paired: bool = False) -> "View":
         return cls(tuple((name, name) for name in names), bare, paired)
 
-    def pick(self, observed: Observed) -> Any:
+    def pick(self, observed: Observed) -> Observation:
         seen = {own: observed[name] for own, name in self.names}
         return seen[self.names[0][0]] if self.bare else seen
 
@@ -48,14 +50,14 @@ class View:
         """The inverse of `process`."""
         return process.process.process if self.paired or self.looks_back else process.process
 
-    def by_day(self, observed: Observed) -> Any:
+    def by_day(self, observed: Observed) -> Observations:
         """What an asset with a step a day observes on these paths, which have the axes (day, ..., path)."""
         seen = self.pick(observed)
         if not self.looks_back:
             return seen
         return jax.tree.map(_a_day_later, seen), seen
 
-    def paths(self, observed: Observed) -> Any:
+    def paths(self, observed: Observed) -> Observations:
         """What `process` would observe on these paths, which have the axes (day, ..., path)."""
         seen = self.by_day(observed)
         if self.chance is not None:
@@ -66,27 +68,27 @@ class View:
         before = jax.tree.map(lambda days: np.concatenate([0 * days[:1], days]), seen)
         return before, jax.tree.map(lambda days: np.concatenate([days, days[-1:]]), seen)
 
-    def days(self, observations: Any) -> Observed:
+    def days(self, observations: Observations) -> Observed:
         """The inverse of `paths`."""
         seen = jax.tree.map(lambda steps: steps[:-1], observations[1]) if self.paired else observations
         seen = seen[1] if self.looks_back else seen
         return {name: seen if self.bare else seen[own] for own, name in self.names}
 
-    def states(self, taped: Any) -> Any:
+    def states(self, taped: State) -> State:
         """The market's states before each day and after the last, from those of `process`."""
         return (
             jax.tree.map(lambda steps: steps[:-1], taped[0]) if self.paired else taped[0] if self.looks_back else taped
         )
 
 
-def _a_day_later(days: Any) -> Any:
+def _a_day_later(days: Numbers) -> Numbers:
     return (np if isinstance(days, np.ndarray) else jnp).concatenate([0 * days[:1], days[:-1]])
 
 
 class Seen(Derived):
     view: View = eqx.field(static=True)
 
-    def step(self, state: Any, noise: Float[Array, " noise"], inputs: Any) -> tuple[Any, Any]:
+    def step(self, state: State, noise: Float[Array, " noise"], inputs: Inputs) -> tuple[State, Observation]:
         state, observed = self.process.step(state, noise, inputs)
         return state, self.view.pick(observed)
 
@@ -94,23 +96,23 @@ class Seen(Derived):
 class SeenWithChance(Seen):
     """Its noise is the pair (the market's, one more number). The market's paths stay as they are."""
 
-    def draw(self, source: Any, number: ArrayLike) -> Any:
+    def draw(self, source: Any, number: ArrayLike) -> PyTree:
         # The low byte of a key's second word numbers the stream.
         key = jnp.asarray(source.key) + np.array([0, ((self.view.chance or 0) | 1) << 8], np.uint32)
         return self.process.draw(source, number), Noise(key, source.path, source.antithetic).normal(number, 1)
 
-    def init(self, noise: Any) -> Any:
+    def init(self, noise: PyTree) -> State:
         return super().init(noise[0])
 
-    def step(self, state: Any, noise: Any, inputs: Any) -> tuple[Any, Any]:
+    def step(self, state: State, noise: PyTree, inputs: Inputs) -> tuple[State, Observation]:
         state, seen = super().step(state, noise[0], inputs)
         return state, seen | {CHANCE: jax.scipy.special.ndtr(noise[1][0])}
 
-    def innovations(self, state: Any, noise: Any, inputs: Any) -> Float[Array, " innovation"]:
+    def innovations(self, state: State, noise: PyTree, inputs: Inputs) -> Float[Array, " innovation"]:
         return super().innovations(state, noise[0], inputs)
 
 
-def market_noise(taped: Any) -> Any:
+def market_noise(taped: State) -> Any:
     """The noise on the tape of a `Replayed` market, as the market itself would have drawn it."""
     return jax.tree.map(
         lambda part: part.noise if isinstance(part, Draw) else part, taped, is_leaf=lambda part: isinstance(part, Draw)
@@ -120,9 +122,9 @@ def market_noise(taped: Any) -> Any:
 class Draw(NamedTuple):
     """A step of a chunk of paths: the noise that drove it, the state that it reached and what was observed."""
 
-    noise: Any
-    state: Any
-    observed: Any
+    noise: PyTree
+    state: State
+    observed: Observation
 
 
 class Replayed(Derived):
@@ -135,7 +137,7 @@ class Replayed(Derived):
     def of(cls, process: Process, noise: Noise, steps: int) -> "Replayed":
         prepared = process.prepare()
 
-        def advance(state: Any, today: tuple[Array, Any]) -> tuple[Any, Draw]:
+        def advance(state: State, today: tuple[Array, Inputs]) -> tuple[State, Draw]:
             step, inputs = today
             normals = prepared.draw(noise, step + 1)
             state, observed = over_paths(prepared.step, False, False, True)(state, normals, inputs)
@@ -146,16 +148,16 @@ class Replayed(Derived):
         _, later = jax.lax.scan(advance, state, (jnp.arange(steps), prepared.inputs(steps)))
         return cls(process, Draw(normals, state, jax.tree.map(lambda days: days[0], later.observed)), later)
 
-    def draw(self, source: NoiseSource, number: ArrayLike) -> Any:
+    def draw(self, source: NoiseSource, number: ArrayLike) -> PyTree:
         if isinstance(number, int) and number == 0:
             return self.first
         return jax.tree.map(lambda days: jax.lax.dynamic_index_in_dim(days, number - 1, keepdims=False), self.later)
 
-    def init(self, noise: Any) -> Any:
+    def init(self, noise: PyTree) -> State:
         return noise.state
 
-    def step(self, state: Any, noise: Any, inputs: Any) -> tuple[Any, Any]:
+    def step(self, state: State, noise: PyTree, inputs: Inputs) -> tuple[State, Observation]:
         return noise.state, noise.observed
 
-    def innovations(self, state: Any, noise: Any, inputs: Any) -> Float[Array, " innovation"]:
+    def innovations(self, state: State, noise: PyTree, inputs: Inputs) -> Float[Array, " innovation"]:
         return self.process.innovations(state, noise.noise, inputs)

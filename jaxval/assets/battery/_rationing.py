@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxval._parameters import Numbers
 from jaxval.engine._backup import Backup, Decision, Values
 from jaxval.engine._stock_programme import Holding, StockMove, StockProgramme, StockStage, slope_only
 
@@ -265,7 +266,7 @@ def _highest_toll(observation: "Observation", day: "Day") -> Row:
     return day.discount * (jnp.maximum(prices.max(axis=0), 0) - jnp.minimum(prices.min(axis=0), 0) + 1)
 
 
-def _adding(observation: "Observation", more: dict[str, Any]) -> "Observation":
+def _adding(observation: "Observation", more: dict[str, Numbers]) -> "Observation":
     nothing = jnp.zeros(observation["power"].shape[-1])
     return observation | {name: observation.get(name, nothing) + number for name, number in more.items()}
 

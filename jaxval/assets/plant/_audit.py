@@ -14,6 +14,7 @@ from jaxval._estimate import sample_mean
 from jaxval._padding import cut, lengthened, padded, spare_days
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import compiled, run_compiled
+from jaxval._types import Observations
 from jaxval.assets.plant._dispatch import Dispatch
 from jaxval.assets.plant._plant import Plant
 from jaxval.assets.plant._profiles import ProfileDispatch
@@ -41,7 +42,7 @@ class Audit:
     moves: np.ndarray
 
     @classmethod
-    def of(cls, dispatch: Dispatch, policy: Policy, observations: Any, skipped: int = 0) -> "Audit":
+    def of(cls, dispatch: Dispatch, policy: Policy, observations: Observations, skipped: int = 0) -> "Audit":
         """For prices by the day."""
         schedule = schedule_on(dispatch, policy, observations)
         kept, moves = jax.tree.map(lambda paths: paths[..., skipped:], (observations, schedule.moves))
@@ -83,14 +84,14 @@ def _numbers(plant: Plant) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(eqx.filter(plant, eqx.is_inexact_array))])
 
 
-def schedule_on(dispatch: Dispatch, policy: Policy, observations: Any, precision: Any = "float32") -> Schedule:
+def schedule_on(dispatch: Dispatch, policy: Policy, observations: Observations, precision: Any = "float32") -> Schedule:
     spare = spare_days(policy.steps, dispatch)
     arguments = (*lengthened((dispatch, policy), spare), padded(observations, spare, repeat=True))
     with working_in(precision):
         return cut(to_numpy(run_compiled(follow, *to_working(arguments))), spare)
 
 
-def _sums_by_move(dispatch: Dispatch, moves: np.ndarray, observations: Any) -> list[Sums]:
+def _sums_by_move(dispatch: Dispatch, moves: np.ndarray, observations: Observations) -> list[Sums]:
     steps, paths = len(moves), moves.shape[-1]
     seen = observations if dispatch.information == "day-ahead" else [observations[1]] * 2
     counts = dispatch.profiles.counts if isinstance(dispatch, ProfileDispatch) else None

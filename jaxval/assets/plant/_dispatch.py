@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxval._fusion import Vector, materialise
 from jaxval._parameters import Numbers
+from jaxval._types import Inputs, Observation, Terms
 from jaxval.assets._discounting import Discounting
 from jaxval.assets.plant._plant import Duty, Plant, Volumes
 from jaxval.assets.plant._rules import Calendar, Rules
@@ -20,7 +21,7 @@ from jaxval.processes._process import CHANCE
 Information = Literal["day-ahead", "myopic"]
 Features = Literal["spark", "prices", "spread"]
 # Power, gas and carbon. On an hourly model, power is a day's hours padded to 25.
-Prices = dict[str, Any]
+Prices = dict[str, Numbers]
 
 HALF_DAY = 12
 # The spread, as a share of the prices, within which tomorrow's could have either sign.
@@ -31,15 +32,15 @@ _AFTERNOON_BLOCKS = ((0, 2), (2, 5), (5, 8), (8, 12))
 class Margins(NamedTuple):
     """Present values of a MWh of power less its variable cost, of a MWh of gas with its carbon, and of money."""
 
-    power: Any
-    fuel: Any
-    money: Any
+    power: Numbers
+    fuel: Numbers
+    money: Numbers
 
     def of(self, volumes: Volumes) -> Array:
         return volumes.energy * self.power - volumes.fuel * self.fuel - volumes.money * self.money
 
 
-def margins(plant: Plant, prices: Prices, discount: Any) -> Margins:
+def margins(plant: Plant, prices: Prices, discount: Numbers) -> Margins:
     return Margins(discount * (prices["power"] - plant.variable_cost), discount * plant.fuel_price(prices), discount)
 
 
@@ -60,13 +61,13 @@ class PlantAsset(Rationed):
     def rules(self) -> Rules | None:
         return None if self.calendar is None else Rules.of(self.plant, self.calendar)
 
-    def volumes(self, terms: Any, rules: Rules | None) -> Volumes:
+    def volumes(self, terms: Terms, rules: Rules | None) -> Volumes:
         return terms if rules is None else rules.volumes(self.plant, terms)
 
     def uses(self, terms: Duty) -> list[Array]:
         return [terms.starts if name == "max_starts" else terms.running for name in self.plant.limits]
 
-    def period_number(self, inputs: Any) -> Int[Array, ""]:
+    def period_number(self, inputs: Inputs) -> Int[Array, ""]:
         return inputs[-1].hour
 
 
@@ -86,16 +87,16 @@ class KnownDays(PlantAsset):
             rules = rules._replace(hour=rules.hour + jnp.arange(len(real)))
         return Periods(*jax.tree.map(lambda x: jnp.broadcast_to(x, real.shape), (observation, (discount, rules))), real)
 
-    def cash(self, terms: Any, observation: Prices, inputs: tuple[Array, Rules | None]) -> Array:
+    def cash(self, terms: Terms, observation: Prices, inputs: tuple[Array, Rules | None]) -> Array:
         return margins(self.plant, observation, inputs[0]).of(self.volumes(terms, inputs[1]))
 
-    def allowed(self, terms: Any, observation: Prices, inputs: tuple[Array, Rules | None]) -> Any:
+    def allowed(self, terms: Terms, observation: Prices, inputs: tuple[Array, Rules | None]) -> Any:
         return inputs[1] is None or inputs[1].allow(self.plant, terms, observation[CHANCE])
 
-    def report(self, terms: Any, observation: Prices, inputs: tuple[Array, Rules | None]) -> dict[str, Array]:
+    def report(self, terms: Terms, observation: Prices, inputs: tuple[Array, Rules | None]) -> dict[str, Array]:
         return self.volumes(terms, inputs[1]).by_name()
 
-    def features(self, observation: Prices, inputs: Any) -> Vector:
+    def features(self, observation: Prices, inputs: Inputs) -> Vector:
         """Only a failure is unknown, and the state tells of that."""
         return [0.0]
 
@@ -178,10 +179,10 @@ class Dispatch(PlantAsset):
         chance = jax.tree.map(lambda draw: jnp.full(len(later), draw), self.chance(observation, inputs))
         return Periods((power, fuel, chance), (money, jnp.asarray(later), rules), active)
 
-    def cash(self, terms: Any, observation: Any, inputs: Any) -> Array:
+    def cash(self, terms: Terms, observation: Observation, inputs: Inputs) -> Array:
         return Margins(observation[0], observation[1], inputs[0]).of(self.volumes(terms, inputs[-1]))
 
-    def report(self, terms: Any, observation: Any, inputs: Any) -> dict[str, Array]:
+    def report(self, terms: Terms, observation: Observation, inputs: Inputs) -> dict[str, Array]:
         if not self.itemised:
             return {}
         figures = self.volumes(terms, inputs[-1]).by_name() | {"cash": self.cash(terms, observation, inputs)}
@@ -231,7 +232,7 @@ class Dispatch(PlantAsset):
 class RuledDispatch(Dispatch):
     """Apart from `Dispatch`, so that a plant without rules is spared the engine's watch for dead ends."""
 
-    def allowed(self, terms: Any, observation: Any, inputs: Any) -> Bool[Array, ""]:
+    def allowed(self, terms: Terms, observation: Observation, inputs: Inputs) -> Bool[Array, ""]:
         return inputs[-1].allow(self.plant, terms, observation[-1])
 
 

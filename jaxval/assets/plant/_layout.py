@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxval._errors import InputError
+from jaxval._parameters import Numbers
+from jaxval._types import State
 from jaxval.assets.plant._loads import MAXIMUM, MINIMUM, OFF, Load, Loads
 from jaxval.engine._asset import MoveTable
 
@@ -33,8 +35,8 @@ class Hour(NamedTuple):
 
     target: Hashable
     load: Load = OFF
-    heat: Any = 0.0
-    paid: Any = 0.0
+    heat: Numbers = 0.0
+    paid: Numbers = 0.0
     starts: int = 0
     stops: int = 0
     ramping: bool = False
@@ -92,7 +94,7 @@ def usual_layout(
             state = ("running", min(hours, settled), level if loads.neighbours else None)
             yield Hour(state, loads.levels[level], **start)
 
-    def moves_from(state: Any) -> Iterator[Hour]:
+    def moves_from(state: State) -> Iterator[Hour]:
         match state:
             case ("idle", hours):
                 yield Hour(("idle", min(hours + 1, cold)), busy=False)
@@ -134,7 +136,7 @@ def ladder_layout(tiers: tuple[Tier, ...], opening: Opening, at_maximum: bool) -
     def starting(hours_left: int) -> Hashable:
         return ("starting", hours_left) if hours_left else "minimum"
 
-    def moves_from(state: Any) -> Iterator[Hour]:
+    def moves_from(state: State) -> Iterator[Hour]:
         match state:
             case "maximum":
                 yield from (Hour("maximum", MAXIMUM), Hour("minimum", halfway, ramping=True))

@@ -39,11 +39,11 @@ class Start(eqx.Module):
 class Volumes(NamedTuple):
     """What a move produces and uses: MWh of power, MWh of gas, money paid to start, and counts."""
 
-    energy: Any
-    fuel: Any
-    start_cost: Any
-    starts: Any
-    stops: Any
+    energy: Numbers
+    fuel: Numbers
+    start_cost: Numbers
+    starts: Numbers
+    stops: Numbers
     # Only a plant with rules has these.
     running_hours: Any = None
     fixed_cost: Any = None
@@ -64,11 +64,11 @@ class Duty(NamedTuple):
     at_capacity: Any
     share: Any
     heat: Any
-    start_cost: Any
+    start_cost: Numbers
     hours: Any
     notice: Any
-    starts: Any
-    stops: Any
+    starts: Numbers
+    stops: Numbers
     running: Any
     ramping: Any
     busy: Any
@@ -207,6 +207,6 @@ class Plant(eqx.Module):
         counts = (jnp.asarray(count, float) for count in (layout.starts, layout.stops))
         return MoveTable.of(layout.source, layout.target, Volumes(energy, fuel + heat, paid, *counts))
 
-    def fuel_price(self, prices: dict[str, Any]) -> Any:
+    def fuel_price(self, prices: dict[str, Numbers]) -> Numbers:
         """The cost of burning a MWh of gas."""
         return prices["gas"] + self.carbon_intensity * prices["carbon"]

@@ -5,7 +5,7 @@ in the prices. Choosing among those takes a fiftieth of the time. Every profile 
 the value stays a true lower bound; the upper bounds are still taken on the hourly table.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxval._fusion import materialise
 from jaxval._parameters import Numbers
+from jaxval._types import Inputs, Observation, Terms
 from jaxval.assets.plant._dispatch import HALF_DAY, Dispatch, Half, Prices
 from jaxval.assets.plant._layout import Layout
 from jaxval.assets.plant._plant import Volumes
@@ -49,17 +50,17 @@ class ProfileDispatch(Dispatch):
     def split(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> None:
         return None
 
-    def allowed(self, terms: Any, observation: Any, inputs: tuple[Half, ...]) -> Bool[Array, ""]:
+    def allowed(self, terms: Terms, observation: Observation, inputs: tuple[Half, ...]) -> Bool[Array, ""]:
         allowed, chance = (inputs[0].day > 0) | (terms[1] > 0), self.chance(observation, inputs)
         for duty, half in zip(terms[0], inputs, strict=True):
             if half.rules is not None:
                 allowed &= ~half.inside | half.rules.allow(self.plant, duty, chance)
         return allowed
 
-    def _volumes(self, terms: Any, inputs: tuple[Half, ...]) -> list[Volumes]:
+    def _volumes(self, terms: Terms, inputs: tuple[Half, ...]) -> list[Volumes]:
         return [self.volumes(own, half.rules) for own, half in zip(terms[0], inputs, strict=True)]
 
-    def cash(self, terms: Any, observation: Any, inputs: Any) -> Array:
+    def cash(self, terms: Terms, observation: Observation, inputs: Inputs) -> Array:
         halves = list(
             zip(self._volumes(terms, inputs), materialise(self.half_margins(observation, inputs)), strict=True)
         )
@@ -69,14 +70,14 @@ class ProfileDispatch(Dispatch):
             cash = cash + volumes.energy * margins.power - volumes.fuel * margins.fuel
         return cash
 
-    def report(self, terms: Any, observation: Any, inputs: Any) -> dict[str, Array]:
+    def report(self, terms: Terms, observation: Observation, inputs: Inputs) -> dict[str, Array]:
         if not self.itemised:
             return {}
         figures: dict[str, Array] = {}
         halves = zip(self._volumes(terms, inputs), self.half_margins(observation, inputs), strict=True)
         for half, (volumes, margins) in enumerate(halves):
-            named = volumes.by_name() | {"cash": margins.of(volumes)}
-            figures |= {f"{name} {half}": jnp.where(inputs[half].inside, x, 0) for name, x in named.items()}
+            by_name = volumes.by_name() | {"cash": margins.of(volumes)}
+            figures |= {f"{name} {half}": jnp.where(inputs[half].inside, x, 0) for name, x in by_name.items()}
         return figures
 
 

@@ -1,7 +1,7 @@
 """The structural model as a market: hourly power, fuels and the output of any sites, drawn together."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from jaxval._errors import InputError, warn
 from jaxval._memory import once
 from jaxval._progress import report_progress
+from jaxval._types import PyTree
 from jaxval.calibration.structural._fit import Assumed, StructuralFit, fit_structural
 from jaxval.calibration.vecm._model_choice import Uncertainty
 from jaxval.data._load import Step
@@ -88,30 +89,30 @@ class StructuralMarket(Market):
             return Anchoring(self.process, {}, self.dates, sampling)
         return anchor_levels(self.process, quotes, self.calendar, forwards.peak_hours if forwards else None, sampling)
 
-    def pick_parameters(self, process: Any) -> dict[str, Any]:
-        named = {
+    def pick_parameters(self, process: Structural) -> dict[str, PyTree]:
+        by_key = {
             "model.growth": {name: growth.rates for name, growth in process.growth.items()},
             "model.penetration": process.growth["wind"].multiple,
             "model.level": process.levels,
             "model.drift": process.drift.spot_volatility,
         }
         if process.level_risk is not None:
-            named |= {f"model.{key}": getattr(process.level_risk, key) for key in VOLATILITIES}
-        return named
+            by_key |= {f"model.{key}": getattr(process.level_risk, key) for key in VOLATILITIES}
+        return by_key
 
     def name_greeks(self, greeks: Greeks) -> Greeks:
-        named = {}
+        by_key = {}
         for key, greek in view_greeks(greeks, self.model.price_view).items():
             if key.removeprefix("model.") in VOLATILITIES:
                 labels = list(getattr(self.model, key.removeprefix("model.")).given)
-                named |= {f"{key}.{label}": greek[place] for place, label in enumerate(labels)}
+                by_key |= {f"{key}.{label}": greek[place] for place, label in enumerate(labels)}
             elif key.startswith("model.growth.") and np.ndim(greek.mean):
                 rates = self.model.growth.given[key.removeprefix("model.growth.")]
                 labels = [f"{key}.{year}" for year in rates] if isinstance(rates, dict) else [key]
-                named |= {label: greek[place] for place, label in enumerate(labels)}
+                by_key |= {label: greek[place] for place, label in enumerate(labels)}
             else:
-                named[key] = greek
-        return named
+                by_key[key] = greek
+        return by_key
 
     def greek_unit(self, key: str) -> str:
         return next((unit for prefix, unit in _UNITS.items() if key.startswith(prefix)), "unit")

@@ -58,8 +58,8 @@ def _plant_assumptions(plant: Plant, simulated: bool) -> list[str]:
 
 
 def _policy_assumptions(valuation: Valuation, figures: PlantFigures) -> list[str]:
-    known = "noon the day before" if valuation.settings.information == "day-ahead" else "midnight only"
-    sentences, operation = [f"A day's prices are known from {known}."], valuation.positions[0].operation
+    since = "noon the day before" if valuation.settings.information == "day-ahead" else "midnight only"
+    sentences, operation = [f"A day's prices are known from {since}."], valuation.positions[0].operation
     if operation and isinstance(operation.asset, ProfileDispatch):
         sentences.append("The policy chooses among the day-long profiles that the hourly programme uses most.")
     if caps := figures.caps:

@@ -15,10 +15,12 @@ from jaxval._errors import InputError, warn
 from jaxval._estimate import Estimate
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import run_compiled
+from jaxval._types import Observations, PyTree
 from jaxval.assets.plant._dispatch import Dispatch, Features, KnownDays, RuledDispatch, margins
 from jaxval.assets.plant._feasibility import Horizon
 from jaxval.assets.plant._plant import Plant, Volumes
 from jaxval.assets.plant._rules import Calendar, within
+from jaxval.engine._backup import Moves
 from jaxval.engine._basis import Laguerre, Multivariate, Powers
 from jaxval.engine._bounds import Relaxation
 from jaxval.engine._selection import Selection
@@ -69,7 +71,7 @@ class PlantFigures(Figures):
     shadow_prices: dict[str, Estimate] | None = None
 
 
-def plant_ledger(dispatch: Dispatch, observations: Any, moves: Array) -> dict[str, Float[Array, "day path"]]:
+def plant_ledger(dispatch: Dispatch, observations: Observations, moves: Array) -> dict[str, Float[Array, "day path"]]:
     """A step runs over half of each of two days."""
     steps = ledger_by_step(dataclasses.replace(dispatch, itemised=True), observations, moves)
     earlier = np.s_[1:] if dispatch.information == "day-ahead" else np.s_[:-1]
@@ -154,25 +156,25 @@ class PlantPosition(Position):
         rationed, policy = train_within_limits(hourly, self.horizon, few, paths, sampling, basis)
         return Operation(rationed, policy, Relaxation(rationed, policy), branches=False)
 
-    def pick_parameters(self, asset: Any) -> dict[str, Any]:
-        named = {name: getattr(asset.plant, name) for name in _UNITS}
+    def pick_parameters(self, asset: Dispatch) -> dict[str, PyTree]:
+        parameters = {name: getattr(asset.plant, name) for name in _UNITS}
         for tier, start in enumerate(asset.plant.starts):
-            named |= {f"starts[{tier}].{name}": getattr(start, name) for name in _START_UNITS}
-        own = {f"{self.key}.{name}": leaf for name, leaf in named.items() if leaf is not None}
+            parameters |= {f"starts[{tier}].{name}": getattr(start, name) for name in _START_UNITS}
+        own = {f"{self.key}.{name}": leaf for name, leaf in parameters.items() if leaf is not None}
         return own | {"valuation.rate": asset.discounting.rate}
 
     def name_greeks(self, greeks: dict[str, Estimate]) -> dict[str, Estimate]:
         """A pair of efficiencies is split by load."""
-        named: dict[str, Estimate] = {}
+        by_key: dict[str, Estimate] = {}
         loads = (f"{self.key}.min_mw", f"{self.key}.max_mw")
         for key, greek in greeks.items():
             if key in loads and self.asset.min_mw == self.asset.max_mw:
                 warn(f"{' and '.join(loads)} are equal, so neither can move both ways and neither has a Greek.")
             elif key == f"{self.key}.efficiency" and np.ndim(greek.mean):
-                named |= {f"{key}.at_min": greek[0], f"{key}.at_max": greek[1]}
+                by_key |= {f"{key}.at_min": greek[0], f"{key}.at_max": greek[1]}
             else:
-                named[key] = greek
-        return named
+                by_key[key] = greek
+        return by_key
 
     def greek_unit(self, key: str) -> str:
         return (_UNITS | _START_UNITS | _BUMPED_UNITS).get(key.rpartition(".")[2], "unit")
@@ -182,7 +184,7 @@ class PlantPosition(Position):
         counted = {name: sums[name] for name in ("starts", "stops", "running_hours", "fixed_cost") if name in sums}
         return {"energy_mwh": sums["energy"], **burnt, **counted}
 
-    def schedule(self, prices: Observed, moves: Any) -> pd.DataFrame:
+    def schedule(self, prices: Observed, moves: Moves) -> pd.DataFrame:
         hourly = {name: self.calendar.unpadded(prices[name])[:, 0] for name in COMMODITIES}
         with working_in("float64"):
             by_slot = to_numpy(run_compiled(_volumes, to_working(self.exact()), moves[..., 0].clip(0)))

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from jaxval._estimate import Estimate, sample_mean
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import run_compiled
+from jaxval._types import Inputs
 from jaxval.assets.plant._dispatch import KnownDays
 from jaxval.assets.plant._feasibility import Horizon
 from jaxval.assets.plant._limited_schedule import best_within_limits
@@ -108,7 +109,7 @@ def _slopes(run: Callable, asset: KnownDays, prices: Observed, given: Any, selec
 
 
 def _cash_of_every_move(asset: KnownDays, prices: Observed) -> Array:
-    def of_day(prices: Observed, inputs: Any) -> Array:
+    def of_day(prices: Observed, inputs: Inputs) -> Array:
         periods = asset.split(prices, inputs)
         return jax.vmap(asset.cash, (None, 0, 0))(asset.moves().terms, periods.observation, periods.inputs)
 

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import numpy as np
 
+from jaxval._types import Observations
 from jaxval.assets.plant._dispatch import PlantAsset
 from jaxval.assets.plant._feasibility import Horizon
 from jaxval.engine._basis import Basis
@@ -32,7 +33,7 @@ _LIMIT_BUMP, _FAILURE_BUMP = 0.02, 0.2
 
 
 def train_within_limits(
-    asset: AssetT, horizon: Horizon, pilot: Any, observations: Any, sampling: Sampling, basis: Basis
+    asset: AssetT, horizon: Horizon, pilot: Any, observations: Observations, sampling: Sampling, basis: Basis
 ) -> tuple[AssetT, Policy]:
     """The asset with its rations, and its policy. The shadow prices are placed on the few paths of `pilot`."""
     plant, reserves = asset.plant, horizon.frugal()[0]

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxval._errors import InputError
+from jaxval._types import Observations
 from jaxval.assets.plant._audit import Audit, schedule_on
 from jaxval.assets.plant._dispatch import Dispatch
 from jaxval.assets.plant._profiles import ProfileDispatch, TableSize, choose_profiles, count_profiles, profile_table
@@ -29,7 +30,7 @@ _TOLERATED_CHANGE = 0.02
 _PILOT_NOISE = 0.15
 
 
-def fit_operation(hourly: Dispatch, observations: Any, sampling: Sampling, basis: Basis) -> Operation:
+def fit_operation(hourly: Dispatch, observations: Observations, sampling: Sampling, basis: Basis) -> Operation:
     """Fit on pairs of prices with the axes (step, ..., path)."""
     paths = observations[1]["power"].shape[-1]
     if observations[1]["power"].ndim > 2 or paths < 2 * PILOT_PATHS or hourly.plant.capacity_shapes_loads:
@@ -64,7 +65,7 @@ def fit_operation(hourly: Dispatch, observations: Any, sampling: Sampling, basis
     return _hour_by_hour(hourly, observations, sampling, basis)
 
 
-def daily_energy(operation: Operation, observations: Any, sampling: Sampling) -> np.ndarray:
+def daily_energy(operation: Operation, observations: Observations, sampling: Sampling) -> np.ndarray:
     """The MWh that the policy produces, with the axes (day, path)."""
     dispatch: Any = dataclasses.replace(operation.asset, itemised=True)  # type: ignore[call-arg]
     report = schedule_on(dispatch, operation.policy, observations, sampling.precision).report
@@ -74,16 +75,16 @@ def daily_energy(operation: Operation, observations: Any, sampling: Sampling) ->
     return energy[1:-1]
 
 
-def _hour_by_hour(hourly: Dispatch, observations: Any, sampling: Sampling, basis: Basis) -> Operation:
+def _hour_by_hour(hourly: Dispatch, observations: Observations, sampling: Sampling, basis: Basis) -> Operation:
     policy = train(hourly, observations, sampling, basis)
     return Operation(hourly, policy, Relaxation(hourly, policy))
 
 
-def _some(observations: Any, first: int, last: int) -> Any:
+def _some(observations: Observations, first: int, last: int) -> Observations:
     return jax.tree.map(lambda leaf: leaf[..., first:last].copy(), observations)
 
 
-def _stressed(observations: Any, dispatch: Dispatch) -> Any:
+def _stressed(observations: Observations, dispatch: Dispatch) -> Observations:
     """A few paths that jump in and out of the money, so that the table can stop and start even if no path does.
 
     On half of them each jump comes unannounced at noon. The table then holds the quick ways out of a wrong state,
