@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 from jaxval._errors import InputError, collect_warnings
 from jaxval._keys import parts_of
 from jaxval._memory import remembering
-from jaxval._types import Keywords, Unchecked
+from jaxval._types import Keywords
 from jaxval.cases._case import Case
 from jaxval.cases._result import Result
 from jaxval.data._load import Step
@@ -85,18 +85,18 @@ class AssetCase(Case):
 
     def value(self) -> Valuation:
         with remembering() if self.investment and self.investment.optimise else contextlib.nullcontext():
-            valuation = dataclasses.replace(self._value(), investment=self.investment)
+            valuation = dataclasses.replace(self._value(self.settings), investment=self.investment)
             if self.investment and self.investment.optimise:
                 return dataclasses.replace(valuation, best_size=self._best_size(valuation, self.investment))
         return valuation
 
-    def _value(self, **settings: Unchecked) -> Valuation:
+    def _value(self, settings: Settings) -> Valuation:
         price_key = (self.data or MarketData()).key_of("power")
-        return value_assets(self.market(), self.build(), self.settings.model_copy(update=settings), price_key)
+        return value_assets(self.market(), self.build(), settings, price_key)
 
     def gammas(self, valuation: Valuation) -> Gammas | None:
         def greeks_at(bumped: AssetCase) -> Any:
-            moved = bumped._value(greeks=True, bound_paths=0)
+            moved = bumped._value(bumped.settings.lean(greeks=True))
             return moved.market.name_greeks(moved.total.greeks)
 
         with remembering(valuation.market.memory):
@@ -115,7 +115,7 @@ class AssetCase(Case):
                 with collect_warnings():
                     for key, size in sizes.items():
                         case = with_number(case, parts_of(key), size)
-                    tried = dataclasses.replace(case._value(greeks=True, bound_paths=0), investment=terms)
+                    tried = dataclasses.replace(case._value(self.settings.lean(greeks=True)), investment=terms)
                     npv, earned = tried.appraisal.npv, tried.total
             except InputError as error:
                 raise InputError(f"investment.optimise: at {sizes}, {error}") from None

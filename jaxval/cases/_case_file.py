@@ -60,19 +60,19 @@ class RawCase:
             raise InputError(f"model.kind: is {own['kind']!r}, unlike the model in {file}. Remove `kind` or `file`.")
         return dataclasses.replace(self, table={**self.table, "model": _merged(saved["model"], own)})
 
-    def scenarios(self) -> dict[str, "RawCase"]:
-        """Each scenario as a case of its own. The table has been checked to hold tables."""
+    def scenarios(self, kind: str | None) -> dict[str, "RawCase"]:
+        """Each scenario as a case of its own. The table has been checked, and its model is of this `kind`."""
         base = {key: value for key, value in self.table.items() if key != "scenarios"}
         cases = {}
         for name, overrides in (self.table.get("scenarios") or {}).items():
             for key in {"study", "scenarios"} & set(overrides):
                 raise InputError(f"scenarios.{name}.{key}: a scenario cannot change this. Remove it.")
-            table = base
+            table, settings = base, dict(pair for top in overrides.items() for pair in dotted(*top))
             # The parameters of one kind of model mean nothing to another.
-            if (kind := value_at(overrides, "model.kind")) and kind != value_at(base, "model.kind"):
-                table = with_setting(table, "model", None) if value_at(base, "model.kind") else table
+            if settings.get("model.kind", kind) != kind:
+                table = with_setting(table, "model", None)
             try:
-                for key, value in (pair for top in overrides.items() for pair in dotted(*top)):
+                for key, value in settings.items():
                     table = with_setting(table, key, value)
             except InputError as error:
                 raise InputError(f"scenarios.{name}: {error}") from None

@@ -17,6 +17,7 @@ from jaxval._progress import report_progress
 from jaxval._spelling import spell_figure
 from jaxval.cases._case import Case
 from jaxval.cases._result import Result
+from jaxval.valuation._figures import Period
 
 _NOT_COMPARED = ("model", "diagnostics", "scenarios", "difference")
 # Of the figures that do not lead, a comparison shows those in these groups.
@@ -64,6 +65,8 @@ def with_scenarios(run: Callable[[Case], Result], case: Case, scenarios: Mapping
 
 def _less(ours: Any, base: Any) -> Any:
     """Each estimate that both have, as a difference; None where there is none."""
+    if isinstance(ours, Period) and isinstance(base, Period):
+        return Period.of(ours - base, _less(ours.totals, base.totals) or {})
     if isinstance(ours, Estimate):
         return ours - base if isinstance(base, Estimate) and np.shape(ours.mean) == np.shape(base.mean) else None
     if isinstance(ours, list) and isinstance(base, list):

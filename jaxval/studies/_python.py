@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import pandas as pd
+
 from jaxval._errors import InputError, collect_warnings, warn
 from jaxval._presentation import Presentation, lines
 from jaxval._schema import validate
@@ -177,9 +179,11 @@ def value_plant(
         "rate": rate,
         "greeks": greeks if isinstance(greeks, str) else bool(greeks),
         "control_variates": control_variates,
-        "bound_paths": bound_paths,
+        "bound_paths": bound_paths or 0,
     }
-    method = {"information": information, "basis": basis, "degree": degree, "fit_paths": fit_paths}
+    method = {"information": information, "basis": basis, "fit_paths": fit_paths or None}
     settings = validate(Settings, vars(sampling or Sampling()) | keys | method)
-    own = Market.of(market, start or getattr(market, "start", datetime.date.today()), days)
+    settings = settings.model_copy(update={"degree": degree})
+    first = pd.Timestamp(start or getattr(market, "start", None) or datetime.date.today())
+    own = Market.of(market, first.date(), days)
     return sole_figures(value_assets(own, {"plant": plant}, settings), None)

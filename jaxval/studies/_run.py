@@ -89,7 +89,7 @@ def _perform(task: Task, raw: RawCase, settings: Mapping[str, Any]) -> Result:
         return validate(study.CASE, raw.with_saved_model(study.CASE.shares_markets).table, raw.folder)
 
     case, scenarios = checked(raw.with_absolute_scenarios()), {}
-    for scenario, own in raw.scenarios().items():
+    for scenario, own in raw.scenarios(getattr(getattr(case, "model", None), "kind", None)).items():
         with in_scenario(scenario):
             scenarios[scenario] = checked(own)
     for each in (case, *scenarios.values()):

@@ -152,7 +152,7 @@ def _valuations(subject: Subject, options: BacktestSection, year: int) -> list[d
         MarketInputs(HistorySection(), _on(actual.index, before)),
         simulated,
     ]
-    lean = subject.settings.model_copy(update={"greeks": False, "bound_paths": 0, "control_variates": False})
+    lean = subject.settings.lean().model_copy(update={"control_variates": False})
     return [subject.measure(value_assets(fit_inputs(inputs), subject.assets, lean)) for inputs in markets]
 
 

@@ -33,7 +33,7 @@ from jaxval.processes._recorded import Recorded
 from jaxval.valuation._best import Best, best_on
 from jaxval.valuation._figures import Figures
 from jaxval.valuation._investment import Appraisal, Costs, Earnings, InvestmentSection, appraise
-from jaxval.valuation._outcome import Outcome, above, added, figures_of
+from jaxval.valuation._outcome import Outcome, added, figures_of
 from jaxval.valuation._picking import picker
 from jaxval.valuation._position import Operation, Position, Training
 from jaxval.valuation._settings import Settings
@@ -146,7 +146,9 @@ def _value_once(market: Market, assets: Mapping[str, Any], settings: Settings, p
         simulated = simulate_holdings(anchoring.process, holdings, sampling, "Valuing", *details)
         outcomes = [_outcome(*each) for each in zip(positions, simulated, best, strict=True)]
         outcomes = [_bumped(*each, anchoring) for each in zip(outcomes, positions, operations, strict=True)]
-        outcomes = _with_calmer(outcomes, holdings, market.calmer(anchoring), sampling)
+        outcomes = _with_calmer(
+            outcomes, holdings, market.calmer(anchoring) if settings.variance_split else {}, sampling
+        )
         return simulated, _hedged(outcomes, market, anchoring, settings) if anchoring.curves else outcomes
 
     (simulated, outcomes), gaps = side_by_side(
@@ -207,7 +209,7 @@ def fit_policies(
         return position.operate(Training(observations, sampling, shocks, lambda: anchoring.expected))
 
     operations = [recall((position, process), functools.partial(operate, position)) for position in positions]
-    return operations, recall((process, sampling, most), lambda: first(_SHOWN_PATHS)) if most else None
+    return operations, recall((process, anchoring.steps, sampling, most), lambda: first(_SHOWN_PATHS)) if most else None
 
 
 def _holding(position: Position, operation: Operation, best: Best, market: Market, anchoring: Anchoring) -> Holding:
@@ -325,7 +327,5 @@ def _bounded(outcome: Outcome, gaps: Gaps | None) -> Outcome:
     if gaps is None:
         return outcome
     # Foresight is itself a dual bound, with no charge; where decisions hardly matter it is the tighter one.
-    upper = (
-        None if gaps.dual is None else above(outcome.value, min(gaps.dual, gaps.foresight, key=lambda gap: gap.mean))
-    )
-    return dataclasses.replace(outcome, perfect_foresight=above(outcome.value, gaps.foresight), upper_bound=upper)
+    upper = None if gaps.dual is None else outcome.value + min(gaps.dual, gaps.foresight, key=lambda gap: gap.mean)
+    return dataclasses.replace(outcome, perfect_foresight=outcome.value + gaps.foresight, upper_bound=upper)

@@ -206,7 +206,7 @@ def appraise(
 
 
 def rates_of_return(flows: Float[np.ndarray, "time path"], times: Float[np.ndarray, " time"]) -> np.ndarray:
-    """The highest yearly rate at which each path's flows are worth nothing. It is -1 where they never repay."""
+    """The highest yearly rate at which each path's flows are worth nothing. It is -1 where there is none."""
     gains = (1 + _RATES[:, None]) ** -times @ flows > 0
     last = len(_RATES) - 1 - gains[::-1].argmax(axis=0)
     low, high = _RATES[last], _RATES[np.minimum(last + 1, len(_RATES) - 1)]

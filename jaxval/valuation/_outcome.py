@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxval._estimate import Estimate, linearised, warn_if_carried_by_few
+from jaxval._estimate import Estimate, warn_if_carried_by_few
 from jaxval.markets._delivery_days import periods_of
 from jaxval.markets._market import Market
 from jaxval.markets.forwards._anchoring import Anchoring
@@ -16,7 +16,7 @@ from jaxval.valuation._distribution import Distribution, at_risk
 from jaxval.valuation._figures import Figures, Period
 from jaxval.valuation._hedge import Hedge
 from jaxval.valuation._investment import Earnings
-from jaxval.valuation._position import Position
+from jaxval.valuation._position import PLAIN_CASH, Position
 from jaxval.valuation._settings import Settings
 from jaxval.valuation._variance_split import VarianceSplit
 
@@ -55,11 +55,16 @@ class Outcome:
                 sums[name] = added(parts)
         return cls(**sums)
 
+    @property
+    def whole(self) -> dict[str, Estimate]:
+        """The ledger's sums over the horizon."""
+        sums = {name: years[-1] for name, years in self.years.items()}
+        return sums | {"cash": self.value, PLAIN_CASH: sums["cash"]}
+
     def earnings(self, position: Position) -> Earnings:
-        whole = {name: sums[-1] for name, sums in self.years.items()} | {"cash": self.value}
         by_path = position.owner_cash(self.samples) if self.samples else None
         samples = (by_path[0][-1], by_path[1][:-1]) if by_path else (None, None)
-        return Earnings(position.owner_cash(whole)[0], position.owner_cash(self.years)[1][:-1], *samples)
+        return Earnings(position.owner_cash(self.whole)[0], position.owner_cash(self.years)[1][:-1], *samples)
 
 
 def added(parts: Sequence[Any]) -> Any:
@@ -72,7 +77,7 @@ def figures_of(
 ) -> Figures:
     """Those of one position or, with none, of a book's total."""
     subject = position.key if position else "the book"
-    whole = {name: sums[-1] for name, sums in outcome.years.items()}
+    whole = outcome.whole
     figures: dict[str, Any] = {
         "value": outcome.value,
         "intrinsic": outcome.intrinsic,
@@ -103,8 +108,6 @@ def figures_of(
         return Figures(**figures)
     hours = len(market.calendar.hours) * market.calendar.period_hours
     samples = {name: years[-1] for name, years in outcome.samples.items()}
-    # With a hedge or control variates, the value is better known than the plain mean of the cash.
-    whole["cash"] = outcome.value
     figures |= position.from_greeks(outcome.greeks)
     return position.figures(**figures, **position.totals(whole, hours) | position.details(whole, samples))
 
@@ -122,8 +125,3 @@ def _periods(
             totals["distribution"] = Distribution.of(outcome.samples["cash_flow"][row], settings.antithetic)
         periods[name] = Period.of(sums["cash"], totals)
     return periods
-
-
-def above(value: Estimate, gap: Estimate) -> Estimate:
-    """A gap is measured on paths of its own."""
-    return linearised(value.mean + gap.mean, [(1, value), (1, Estimate(gap.mean, gap.stderr))])

@@ -31,6 +31,9 @@ from jaxval.valuation._view import Observed, View
 
 # From an engine's asset, and each step's observation and moves, to its present value ("cash") and other quantities.
 Ledger = Callable[[Any, Any, Any], dict[str, Float[Array, "day path"]]]
+# Over the whole horizon "cash" is the value, which a hedge or control variates make more exact. Its plain mean is kept
+# under this name, to set against other sums over the same paths, whose noise it shares.
+PLAIN_CASH = "plain cash"
 
 
 def ledger_by_step(asset: Asset, observations: Any, moves: Any) -> dict[str, Float[Array, "step path"]]:
@@ -152,7 +155,7 @@ class Position(abc.ABC):
 
     def totals(self, sums: dict[str, Estimate], hours: float) -> dict[str, Any]:
         """Its own figures over a month, a year or the horizon, from the ledger's sums over those `hours`."""
-        return {name: figure for name, figure in sums.items() if name not in ("cash", "cash_flow")}
+        return {name: figure for name, figure in sums.items() if name not in ("cash", "cash_flow", PLAIN_CASH)}
 
     def details(self, sums: dict[str, Estimate], samples: dict[str, np.ndarray]) -> dict[str, Any]:
         """Its other figures over the horizon. `samples` hold the same sums on the first paths, and on history none."""

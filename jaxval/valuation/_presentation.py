@@ -67,8 +67,9 @@ def _headlines(valuation: Valuation, figures: Figures, money: str, value: str, o
     names = ("intrinsic", "extrinsic", *(("upper_bound", "perfect_foresight") if decides else ()))
     parts = [(name.replace("_", " ").capitalize(), getattr(figures, name)) for name in names]
     risks = [
-        *band,
+        *band[:1],
         ("P50", spread.p50),
+        *band[1:],
         ("Standard deviation", spread.std),
         ("Standard deviation, hedged", hedge and hedge.distribution.std),
         (f"Cash flow at risk, {confidence}", figures.cash_flow_at_risk),

@@ -87,10 +87,16 @@ class ValuationSection(DeliverySection, SamplingSection):
     bound_paths: BoundPaths | None = None
     """The paths on which perfect foresight and the upper bound are set against the policy. 0 leaves both out.
     By default 256 for a plant and 64 for other assets."""
+    variance_split: bool = True
+    """On the structural market, whether to split the variance by source, which values up to 512 paths twice more."""
     gammas: Annotated[list[str], Field(max_length=20)] = Field(default_factory=list)
     """Case keys that have a Greek, for each pair of which the second derivative is found. Each costs two valuations."""
     gamma_step: Annotated[float, Field(ge=1e-4, le=0.5)] = 0.02
     """The move up and down from which a gamma is taken, as a share of the input; for an input of zero, in its unit."""
+
+    def lean(self, greeks: bool = False) -> Self:
+        """For a further valuation, of which only the value, its paths and perhaps its Greeks are wanted."""
+        return self.model_copy(update={"greeks": greeks, "bound_paths": 0, "variance_split": False})
 
     def discounting(self, dates: pd.DatetimeIndex, settled: bool = True) -> Discounting:
         """Today is the day before the first of `dates`. What is not `settled` by the month is paid on its day."""

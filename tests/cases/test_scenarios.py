@@ -12,6 +12,7 @@ from jaxval._cli import main
 from jaxval._errors import collect_warnings, warn
 from jaxval._memory import once, remembering
 from jaxval._progress import listen_to_progress
+from jaxval.cases._case_file import RawCase
 
 
 @pytest.fixture
@@ -86,3 +87,10 @@ def test_only_the_policy_that_a_scenario_changes_is_fitted_again():
         difference = quietly(case).scenarios["worn"].difference.assets
     assert tasks.count("Fitting the policy") == 3
     assert difference["a"].value.mean == 0 > difference["b"].value.mean
+    assert difference["b"].months["2024-03"].discharged_mwh.mean < 0
+
+
+def test_another_kind_of_model_starts_afresh():
+    case = {"study": "battery", "data": {"price": market()["price"]}, "model": {"residual": RESIDUAL}}
+    cases = RawCase(case | {"scenarios": {"past": {"model.kind": "history"}}}).scenarios("merit-order")
+    assert cases["past"].table["model"] == {"kind": "history"}

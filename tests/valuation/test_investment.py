@@ -134,3 +134,23 @@ def test_the_search_finds_the_top_of_a_surface_with_kinks():
 def test_bad_costs(changes, message):
     with pytest.raises(jaxval.InputError, match=message):
         quietly(CASE, changes)
+
+
+def test_a_book_invests_in_what_its_positions_are_worth():
+    farm = {"kind": "ppa", "output": 2.0, "contract": {"side": "buyer", "price": 0.0}}
+    sold = {"kind": "ppa", "output": 2.0, "contract": {"side": "seller", "price": 60.0, "share": 0.5}}
+    book = {"study": "book", "data": CASE["data"], "assets": {"farm": farm, "a": sold, "b": sold}}
+    result = quietly(book | {"investment": {"capital_cost": 1000.0}})
+    assert result.investment.npv.mean == pytest.approx(60 * 48 * len(DAYS) - 1000)
+
+
+class Farm(Level):
+    def step(self, state, noise, inputs):
+        return state + noise[0], {"power": state + noise[0], "output": 0 * state + 10}
+
+
+def test_a_producer_who_has_sold_everything_has_a_sure_npv():
+    market = jaxval.Market.of(Farm(), "2027-01-04", 7).with_quotes(power={"2027-W01": 80.0})
+    result = jaxval.value_asset(market, jaxval.Contract(side="seller", price=60), investment={"capital_cost": 800})
+    for figure, exact in ((result.contracted_revenue.value, 100_800), (result.investment.npv, 100_000)):
+        assert figure.mean == pytest.approx(exact, abs=0.1) and figure.stderr < 0.1

@@ -19,7 +19,7 @@ def present_battery(valuation: Valuation, figures: BatteryFigures, money: str) -
     site = [
         ("The park alone", figures.park_alone, money, ""),
         ("The battery adds", figures.battery_adds, money, ""),
-        ("Sharing the connection costs", figures.sharing_cost, money, ""),
+        ("Sharing the connection costs", figures.sharing_cost, money, "Site"),
         ("Exported", figures.exported_mwh, "MWh", "Operation"),
         ("Imported", figures.imported_mwh, "MWh", "Operation"),
         ("Curtailed", figures.curtailed_mwh, "MWh", "Operation"),
@@ -32,6 +32,7 @@ def present_battery(valuation: Valuation, figures: BatteryFigures, money: str) -
                 "Battery's value for its power" if battery.has_park else "Value for its power",
                 per_mw,
                 f"{money}/MW a year",
+                "Site" if battery.has_park else "",
             ),
             Headline("Discharged", figures.discharged_mwh, "MWh", "Operation"),
             Headline("Cycles", figures.cycles / days, "a day", "Operation"),

@@ -12,6 +12,7 @@ from jaxval.markets._data import OUTPUT
 from jaxval.studies.battery._presentation import present_battery
 from jaxval.valuation._chain import Valuation, value_assets
 from jaxval.valuation._gammas import Gammas
+from jaxval.valuation._position import PLAIN_CASH
 from jaxval.valuation._settings import BatteryMethod, ValuationSection
 from jaxval.valuation.positions._battery import BatteryFigures
 
@@ -52,8 +53,10 @@ def result_of(valuation: Valuation, money: str, gammas: Gammas | None = None) ->
     figures, battery = sole_figures(valuation, gammas), valuation.positions[0].position.asset
     if battery.has_park:
         # On the same paths, so that the difference is far better known than either value.
-        lean = valuation.settings.model_copy(update={"greeks": False, "bound_paths": 0})
-        alone = value_assets(valuation.market, {"battery": dataclasses.replace(battery, site=None)}, lean).total.value
+        lean = valuation.settings.lean()
+        alone = value_assets(valuation.market, {"battery": dataclasses.replace(battery, site=None)}, lean).total.whole[
+            PLAIN_CASH
+        ]
         figures = dataclasses.replace(figures, battery_alone=alone, sharing_cost=alone - figures.battery_adds)
     return BatteryResult(
         presentation=present_battery(valuation, figures, money), **of_market(valuation), **vars(figures)

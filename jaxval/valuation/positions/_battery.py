@@ -28,7 +28,7 @@ from jaxval.engine._stock import Flow
 from jaxval.engine._training import train
 from jaxval.markets._delivery_days import DeliveryDays
 from jaxval.valuation._figures import Figures
-from jaxval.valuation._position import Operation, Position, Training
+from jaxval.valuation._position import PLAIN_CASH, Operation, Position, Training
 from jaxval.valuation._view import Observed, View
 from jaxval.valuation.positions._quarter_hours import quarter_hours_of
 
@@ -170,7 +170,10 @@ class BatteryPosition(Position):
 
     def totals(self, sums: dict[str, Estimate], hours: float) -> dict[str, Any]:
         totals = super().totals(sums, hours) | {"cycles": sums["discharged_mwh"] / self.asset.energy_mwh}
-        return totals | ({"battery_adds": sums["cash"] - sums["park_alone"]} if self.asset.has_park else {})
+        if not self.asset.has_park:
+            return totals
+        adds = sums.get(PLAIN_CASH, sums["cash"]) - sums["park_alone"]
+        return totals | {"battery_adds": adds, "park_alone": sums["cash"] - adds}
 
     def details(self, sums: dict[str, Estimate], samples: dict[str, np.ndarray]) -> dict[str, Any]:
         battery, years = self.asset, len(self.calendar.dates) / 365

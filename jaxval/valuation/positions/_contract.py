@@ -19,7 +19,7 @@ from jaxval.assets.contract._settlement import Calendar, Settlement
 from jaxval.markets._data import OUTPUT
 from jaxval.valuation._distribution import Distribution, at_risk
 from jaxval.valuation._figures import Figures
-from jaxval.valuation._position import Operation, Position, Training
+from jaxval.valuation._position import PLAIN_CASH, Operation, Position, Training
 from jaxval.valuation._view import Observed, View
 from jaxval.valuation.positions._best_hedge import BestHedge, best_hedge
 
@@ -163,15 +163,15 @@ class ContractPosition(Position):
         return details | {"best_hedge": best}
 
     def owner_cash(self, sums: dict[str, Any]) -> tuple[Any, Any]:
-        """The producer's, with the contract in place, whichever side is valued."""
-        if len(self.view.names) == 1:
+        """The producer's, with the contract in place, whichever side is valued. A book holds the contract alone."""
+        if len(self.view.names) == 1 or self.key != "contract":
             return super().owner_cash(sums)
         return self.revenues(sums)["contracted"], sums["income"] - self.asset.sign * sums["cash_flow"]
 
     def revenues(self, sums: dict[str, Any]) -> dict[str, Any]:
         """What the producer earns, without the contract and with it."""
         merchant = sums["discounted_income"]
-        return {"merchant": merchant, "contracted": merchant - self.asset.sign * sums["cash"]}
+        return {"merchant": merchant, "contracted": merchant - self.asset.sign * sums.get(PLAIN_CASH, sums["cash"])}
 
     def schedule(self, prices: Observed, moves: Any) -> pd.DataFrame:
         calendar, seen = self.calendar, jax.tree.map(lambda days: days[..., 0], self.view.by_day(prices))

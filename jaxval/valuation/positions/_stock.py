@@ -24,7 +24,6 @@ from jaxval.markets._data import COMMODITIES
 from jaxval.markets.forwards._anchoring import Anchoring
 from jaxval.processes._factors import FACTORS
 from jaxval.valuation._figures import Figures
-from jaxval.valuation._outcome import above
 from jaxval.valuation._position import Operation, Position, Training
 from jaxval.valuation._view import Observed, View
 from jaxval.valuation.positions._stock_profile import Profile, profile_of
@@ -133,7 +132,7 @@ class StockPosition(Position):
         forecast = Forecast.fit(profile.features, profile.prices, profile.expected, interval)
         model = Model(self.view.process(anchoring.process), operation.asset)
         gap = rolling_gap(model, operation.policy, forecast, anchoring.sampling, min(paths, max(settings.paths, 2)))
-        return figures | {"rolling_intrinsic": above(value, gap), "rolling_days": interval}
+        return figures | {"rolling_intrinsic": value + gap, "rolling_days": interval}
 
     def pick_parameters(self, asset: DailyStock) -> dict[str, PyTree]:
         own = {f"{self.key}.{name}": term for name, term in asset.constant.items()}
