@@ -102,7 +102,8 @@ def path_gaps(arguments: tuple[Model, Policy, Relaxation, int], noise: Noise) ->
             else programme.back_up(together, stage, Backup(after))[0]
         )
         parts = jnp.moveaxis(before.reshape(programme.states, -1, paths), 1, 0)
-        earlier, paid = [parts[0]], 0.0
+        earlier = [parts[0]]
+        paid: Array | float = 0.0
         if nested:
             # A dead end is charged nothing.
             worth = jnp.where(parts[2:] == -jnp.inf, 0, parts[2:]) if has_rules(asset) else parts[2:]

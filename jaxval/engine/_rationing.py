@@ -57,11 +57,13 @@ class _Priced(Asset):
         return self.asset.moves()
 
     def cash(self, terms: Terms, observation: Observation, inputs: Inputs) -> Array:
-        charge = sum(use * observation[1][limit] for limit, use in enumerate(self.asset.uses(terms)))
-        return self.asset.cash(terms, observation[0], inputs) - charge
+        seen, shadow_prices = observation
+        charge = sum(use * shadow_prices[limit] for limit, use in enumerate(self.asset.uses(terms)))
+        return self.asset.cash(terms, seen, inputs) - charge
 
     def allowed(self, terms: Terms, observation: Observation, inputs: Inputs) -> Any:
-        return self.asset.allowed(terms, observation[0], inputs)
+        seen, _ = observation
+        return self.asset.allowed(terms, seen, inputs)
 
 
 class RationedProgramme(TableProgramme):

@@ -22,7 +22,7 @@ from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import compiled
 from jaxval._schema import validate
 from jaxval._spelling import html_table
-from jaxval._types import Observation, Observations, PyTree, Unchecked
+from jaxval._types import Observation, Observations, PyTree, State, Unchecked
 from jaxval.calibration.vecm._model_choice import Uncertainty
 from jaxval.data._load import Step
 from jaxval.engine._sampling import Sampling
@@ -38,7 +38,7 @@ from jaxval.processes._process import Process
 Greeks = dict[str, Estimate]
 # Named figures with the axes (day, path), to be averaged, from a market's process and its states before each
 # day and after the last.
-Monitor = Callable[[Process, Any], dict[str, jax.Array]]
+Monitor = Callable[[Process, State], dict[str, jax.Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +89,8 @@ class Market(abc.ABC):
 
     # Parameters whose Greeks are many, and serve only the parameter risk.
     unreported: ClassVar[tuple[str, ...]] = ()
-    monitor: ClassVar[Monitor | None] = None
+    # A `Monitor`, if the kind has one.
+    monitor: ClassVar[staticmethod | None] = None
 
     # What each kind of market defines.
 

@@ -88,7 +88,7 @@ def _table(table: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _flat(table: Document, prefix: str = "") -> Iterator[tuple[str, str]]:
+def _flat(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
     for key, value in table.items():
         if isinstance(value, Mapping):
             yield from _flat(value, f"{prefix}{key}.")

@@ -150,7 +150,8 @@ def simulate_holdings(
         }
         streamed = streamed.followed_by(stream(_figures, (market, plain, None, None, None), sampling, **options))
     simulated = [Simulated({}, {}) for _ in holdings]
-    for part, outputs in enumerate((streamed.estimates, streamed.samples)):
+    parts: tuple[dict[str, Any], ...] = (streamed.estimates, streamed.samples)
+    for part, outputs in enumerate(parts):
         for label, output in outputs.items():
             group, name, place = _parts(label)
             if accounts and group in ("months", "years"):
@@ -177,13 +178,13 @@ def _parts(label: str) -> tuple[str, str, int]:
 
 
 def _figures(
-    arguments: tuple[Process, tuple[Holding, ...], Accounts | None, Callable | None, Array | None], noise: Noise
+    arguments: tuple[Process, tuple[Holding, ...], Accounts | None, Callable | None, Numbers], noise: Noise
 ) -> dict[str, Array]:
     market, holdings, accounts, monitor, greek_paths = arguments
     # One asset steps along with its market, which spares writing the paths down.
     days = holdings[0].policy.steps - holdings[0].view.paired
     source = market if len(holdings) == 1 else Replayed.of(market, noise, days)
-    outputs = {}
+    outputs: dict[str, Array] = {}
     for place, holding in enumerate(holdings):
         totals, tape = run_policy(holding.model(source), holding.policy, noise, holding.controls)
         groups = {"path": {"cash": totals["cash"], "value": totals["cash"] - totals.get(CONTROL, 0.0)}}

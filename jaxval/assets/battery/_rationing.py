@@ -34,21 +34,21 @@ _TIE = 1e-3
 class Pacing(NamedTuple):
     """What is expected to be discharged at each of a ladder of tolls, on a path with the usual `spread` of prices."""
 
-    spread: Float[Array, " *day"]
-    ladder: Float[Array, "*day rung"]
-    today: Float[Array, "*day rung"]
+    spread: Float[Numbers, " *day"]
+    ladder: Float[Numbers, "*day rung"]
+    today: Float[Numbers, "*day rung"]
     # From today to the end of the year, and of the horizon.
-    ahead: Float[Array, "*day 2 rung"]
+    ahead: Float[Numbers, "*day 2 rung"]
 
 
 class Plan(NamedTuple):
     """What the battery expects to do. Without `reserves`, limits by year and horizon are not enforced."""
 
     # For the year's limit, for the horizon's, and for the capacity that cycling wears away.
-    tolls: Float[Array, "*day 3"]
-    discharged: Float[Array, " *day"]
+    tolls: Float[Numbers, "*day 3"]
+    discharged: Float[Numbers, " *day"]
     # The MWh of the year's and the horizon's allowance that are kept for later days.
-    reserves: Float[Array, "*day 2"] | None = None
+    reserves: Float[Numbers, "*day 2"] | None = None
     # On uncertain prices, the first two tolls follow from what is left.
     pacing: Pacing | None = None
 
@@ -110,7 +110,7 @@ class RationedProgramme(StockProgramme):
         shares = np.append(0, np.geomspace(0.3 / rungs, 1 - 1 / np.sqrt(rungs), rungs - 1))
         tolls = shares[:, None] * _highest_toll(observation, stage.inputs)
 
-        def at(tolls: Array) -> Values:
+        def at(tolls: Numbers) -> Values:
             seen, later = jax.tree.map(lambda leaf: jnp.tile(leaf, tolls.size // paths), (observation, after))
             values = self._plain.back_up(_adding(seen, {TOLL: tolls.ravel()}), stage, Backup(later)).values
             return (values + tolls.ravel() * allowance).reshape(len(after), -1, paths).min(axis=1)
@@ -161,13 +161,14 @@ class RationedProgramme(StockProgramme):
     def figures(self, move: RationedMove, observation: "Observation", inputs: "Day") -> dict[str, Array]:  # type: ignore[override]
         return super().figures(move.stock, observation | {DISCHARGED: move.discharged}, inputs)
 
-    def in_hindsight(self, observations: "Observation", stages: StockStage, moves: RationedMove) -> tuple[Any, Any]:
+    def in_hindsight(self, observations: "Observation", stages: StockStage, moves: RationedMove) -> tuple[Any, Any]:  # type: ignore[override]
         """Each path pays, throughout a year or the horizon, the mean of the tolls that it met there."""
         days: Day = stages.inputs
         if days.plan is None:
             return observations, 0.0
         figures = jax.vmap(jax.vmap(self.figures, (-1, -1, None)))(moves, observations, days)
-        used, toll, unused = figures["discharged_mwh"], days.plan.tolls[:, 2:], 0.0
+        used, toll = figures["discharged_mwh"], days.plan.tolls[:, 2:]
+        unused: Array | float = 0.0
         years = jnp.cumsum(days.calendar.new_year) - 1
         for limit, window in ((1, years), (2, jnp.zeros_like(years))):
             if (allowance := days.allowances[limit]) is not None:
@@ -220,8 +221,10 @@ class RationedProgramme(StockProgramme):
         _, toll, held, marginal, over, under, *_ = jax.lax.while_loop(lambda s: (s[0] < most) & ~s[-1], narrow, start)
         binds = over.discharged > allowed
         share = jnp.where(binds, jnp.maximum(cap - under.discharged, 0) / (over.discharged - under.discharged), 0)
-        mixed = [low + share * (high - low) for low, high in zip(under.move[:3], over.move[:3], strict=True)]
-        return held._replace(stock=mixed[2][-1]), StockMove(*mixed, marginal, under.move.final), toll
+        stock, change, closing = (
+            low + share * (high - low) for low, high in zip(under.move[:3], over.move[:3], strict=True)
+        )
+        return held._replace(stock=closing[-1]), StockMove(stock, change, closing, marginal, under.move.final), toll
 
 
 def _rations(day: "Day", meter: Meter, level: Row | float) -> tuple[list[Row | None], list[Row]]:

@@ -93,7 +93,8 @@ def schedule_on(dispatch: Dispatch, policy: Policy, observations: Observations, 
 
 def _sums_by_move(dispatch: Dispatch, moves: np.ndarray, observations: Observations) -> list[Sums]:
     steps, paths = len(moves), moves.shape[-1]
-    seen = observations if dispatch.information == "day-ahead" else [observations[1]] * 2
+    _, today = observations
+    seen = observations if dispatch.information == "day-ahead" else [today] * 2
     counts = dispatch.profiles.counts if isinstance(dispatch, ProfileDispatch) else None
     size = len(dispatch.plant.layout().source) if counts is None else counts.shape[1]
 

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxval._fusion import Vector, materialise
 from jaxval._parameters import Numbers
@@ -74,7 +74,7 @@ class PlantAsset(Rationed):
 class KnownDays(PlantAsset):
     """The plant on known prices: a step a day, of the hours that `real` marks. It may fail at midnight."""
 
-    real: Bool[ArrayLike, "day hour"]
+    real: Bool[Numbers, "day hour"]
     discounting: Discounting
 
     def inputs(self, steps: int) -> tuple[Array, Array, Rules | None]:
@@ -85,16 +85,20 @@ class KnownDays(PlantAsset):
         if rules is not None:
             observation = observation | {CHANCE: _chance(observation, rules.hour == 0)}
             rules = rules._replace(hour=rules.hour + jnp.arange(len(real)))
-        return Periods(*jax.tree.map(lambda x: jnp.broadcast_to(x, real.shape), (observation, (discount, rules))), real)
+        prices, by_hour = jax.tree.map(lambda x: jnp.broadcast_to(x, real.shape), (observation, (discount, rules)))
+        return Periods(prices, by_hour, real)
 
     def cash(self, terms: Terms, observation: Prices, inputs: tuple[Array, Rules | None]) -> Array:
-        return margins(self.plant, observation, inputs[0]).of(self.volumes(terms, inputs[1]))
+        discount, rules = inputs
+        return margins(self.plant, observation, discount).of(self.volumes(terms, rules))
 
     def allowed(self, terms: Terms, observation: Prices, inputs: tuple[Array, Rules | None]) -> Any:
-        return inputs[1] is None or inputs[1].allow(self.plant, terms, observation[CHANCE])
+        _, rules = inputs
+        return rules is None or rules.allow(self.plant, terms, observation[CHANCE])
 
     def report(self, terms: Terms, observation: Prices, inputs: tuple[Array, Rules | None]) -> dict[str, Array]:
-        return self.volumes(terms, inputs[1]).by_name()
+        _, rules = inputs
+        return self.volumes(terms, rules).by_name()
 
     def features(self, observation: Prices, inputs: Inputs) -> Vector:
         """Only a failure is unknown, and the state tells of that."""
@@ -138,66 +142,73 @@ class Dispatch(PlantAsset):
     def inputs(self, steps: int) -> tuple[Half, ...]:
         inside = jnp.pad(self.hours_a_day, 1) > 0
         hours = jnp.where(inside, jnp.pad(self.hours_a_day, 1), 2 * HALF_DAY)
-        by_day = (hours, jnp.pad(self.discounting.years, 1), jnp.pad(self.discounting.spread, 1))
+        years, spread = jnp.pad(self.discounting.years, 1), jnp.pad(self.discounting.spread, 1)
         rules, afternoons = self.rules(), (self.information == "day-ahead", self.information == "myopic")
 
         def half(day: np.ndarray, afternoon: bool) -> Half:
             own = jax.tree.map(lambda days: days[np.clip(day - 1, 0, self.steps - 2)], rules)
             own = own and own._replace(hour=own.hour + afternoon * (hours[day] - HALF_DAY))
-            return Half(jnp.asarray(day), inside[day], *(x[day] for x in by_day), own)
+            return Half(jnp.asarray(day), inside[day], hours[day], years[day], spread[day], own)
 
         return tuple(map(half, self.halves(), afternoons))
 
     def chance(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> Array | None:
-        return _chance(observation[1], inputs[1].day == 1)
+        (_, today), (_, second) = observation, inputs
+        return _chance(today, second.day == 1)
 
     def half_margins(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> list[Margins]:
-        prices = observation if self.information == "day-ahead" else (observation[1], observation[1])
+        _, today = observation
+        prices = observation if self.information == "day-ahead" else (today, today)
         # Worked out in the step, so that the rate's Greek is one sum a path and not one a day.
         discounts = (jnp.exp(-(self.discounting.rate + half.spread) * half.years) * half.inside for half in inputs)
         return [margins(self.plant, *pair) for pair in zip(prices, discounts, strict=True)]
 
     def split(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> Periods | None:
-        hourly = jnp.ndim(observation[1]["power"]) > 0
+        (_, today), (first, second) = observation, inputs
+        hourly = jnp.ndim(today["power"]) > 0
         # The clocks change at night, so an afternoon always has 12 hours and a morning 11, 12 or 13.
         morning, afternoon = jnp.arange(HALF_DAY + hourly), jnp.arange(HALF_DAY)
-        slots = [afternoon + inputs[0].hours - HALF_DAY, morning]
-        real = [afternoon < HALF_DAY, morning < inputs[1].hours - HALF_DAY]
+        slots = [afternoon + first.hours - HALF_DAY, morning]
+        real = [afternoon < HALF_DAY, morning < second.hours - HALF_DAY]
         if self.information == "myopic":
             slots, real = slots[::-1], real[::-1]
         later = np.repeat([False, True], [len(slot) for slot in slots])
-        first, second = self.half_margins(observation, inputs)
+        half_margins = self.half_margins(observation, inputs)
 
         def by_hour(*halves: Array) -> Array:
             parts = zip(halves, slots, strict=True)
             return jnp.concatenate([x[slot] if jnp.ndim(x) else jnp.full(len(slot), x) for x, slot in parts])
 
-        power, fuel, money = map(by_hour, first, second)
+        power, fuel, money = map(by_hour, *half_margins)
         active = jnp.concatenate([hours & half.inside for hours, half in zip(real, inputs, strict=True)])
-        rules = jax.tree.map(by_hour, inputs[0].rules, inputs[1].rules)
+        rules = jax.tree.map(by_hour, first.rules, second.rules)
         rules = rules and rules._replace(hour=rules.hour + np.concatenate([np.arange(len(slot)) for slot in slots]))
         chance = jax.tree.map(lambda draw: jnp.full(len(later), draw), self.chance(observation, inputs))
         return Periods((power, fuel, chance), (money, jnp.asarray(later), rules), active)
 
     def cash(self, terms: Terms, observation: Observation, inputs: Inputs) -> Array:
-        return Margins(observation[0], observation[1], inputs[0]).of(self.volumes(terms, inputs[-1]))
+        (power, fuel, _), (money, _, rules) = observation, inputs
+        return Margins(power, fuel, money).of(self.volumes(terms, rules))
 
     def report(self, terms: Terms, observation: Observation, inputs: Inputs) -> dict[str, Array]:
         if not self.itemised:
             return {}
-        figures = self.volumes(terms, inputs[-1]).by_name() | {"cash": self.cash(terms, observation, inputs)}
-        return {f"{name} {half}": x * (inputs[1] == half) for name, x in figures.items() for half in (0, 1)}
+        _, later, rules = inputs
+        figures = self.volumes(terms, rules).by_name() | {"cash": self.cash(terms, observation, inputs)}
+        return {f"{name} {half}": x * (later == half) for name, x in figures.items() for half in (0, 1)}
 
     def typical_size(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> Array:
-        margin, cost = self._margin_and_cost(observation[1], inputs[1].rules)
+        (_, today), (_, second) = observation, inputs
+        margin, cost = self._margin_and_cost(today, second.rules)
         return jnp.abs(margin).mean() + jnp.abs(cost) + 1e-6
 
     def exposures(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> Vector:
         """The fuel's cost and its carbon, in so far as the plant is near enough to the money to care for them."""
-        margin, cost = self._margin_and_cost(observation[1], inputs[1].rules)
+        (_, today), (_, second) = observation, inputs
+        margin, cost = self._margin_and_cost(today, second.rules)
         margin = margin.mean()
         nearness = materialise(jnp.clip(0.5 + 1.7 * (margin - cost) / (jnp.abs(margin) + jnp.abs(cost) + 1e-9), 0, 1))
-        return [cost * nearness, observation[1]["carbon"] * nearness]
+        return [cost * nearness, today["carbon"] * nearness]
 
     def _margin_and_cost(self, prices: Prices, rules: Rules | None) -> tuple[Array, Array]:
         """What a MWh earns less its variable cost, and what its fuel costs at the best efficiency."""
@@ -206,9 +217,10 @@ class Dispatch(PlantAsset):
         return prices["power"] - self.plant.variable_cost, materialise(cost)
 
     def features(self, observation: tuple[Prices, Prices], inputs: tuple[Half, ...]) -> Vector:
-        margin, cost = self._margin_and_cost(observation[1], inputs[1].rules)
+        (_, today), (_, second) = observation, inputs
+        margin, cost = self._margin_and_cost(today, second.rules)
         if jnp.ndim(margin):
-            margin = jax.lax.dynamic_slice_in_dim(margin, inputs[1].hours - HALF_DAY, HALF_DAY)
+            margin = jax.lax.dynamic_slice_in_dim(margin, second.hours - HALF_DAY, HALF_DAY)
         spread = materialise(margin - cost)
         if self.regress_on != "spark":
             return [jnp.mean(margin), cost] if self.regress_on == "prices" else [jnp.mean(spread)]
@@ -233,7 +245,8 @@ class RuledDispatch(Dispatch):
     """Apart from `Dispatch`, so that a plant without rules is spared the engine's watch for dead ends."""
 
     def allowed(self, terms: Terms, observation: Observation, inputs: Inputs) -> Bool[Array, ""]:
-        return inputs[-1].allow(self.plant, terms, observation[-1])
+        (_, _, chance), (_, _, rules) = observation, inputs
+        return rules.allow(self.plant, terms, chance)
 
 
 def _chance(prices: Prices, first_step: Array) -> Array | None:

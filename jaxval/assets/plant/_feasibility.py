@@ -7,6 +7,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxval._errors import InputError
+from jaxval._parameters import Numbers
 from jaxval.assets.plant._plant import Plant
 from jaxval.assets.plant._rules import within
 
@@ -41,7 +42,8 @@ class Horizon(NamedTuple):
             minimum, maximum, ramps, initial, share = layout.load.T
             output = minimum * plant.min_mw + maximum * share * plant.max_mw + ramps * plant.ramp_mw_per_hour
             output = output + initial * (plant.initial_mw or 0)
-            allowed &= output <= plant.monthly_capacity[self.dates.month - 1, None] * plant.max_mw * (1 + 1e-6)
+            by_month: Numbers = plant.monthly_capacity
+            allowed &= output <= by_month[self.dates.month - 1, None] * plant.max_mw * (1 + 1e-6)
         return allowed
 
     def check(self) -> None:

@@ -65,7 +65,7 @@ class Layout(NamedTuple):
 
     @property
     def running(self) -> np.ndarray:
-        return self.load.any(axis=1)
+        return np.asarray(self.load.any(axis=1))
 
     def options(self) -> np.ndarray:
         return MoveTable.of(self.source, self.target, None).options

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxval._errors import warn
+from jaxval._parameters import Numbers
 from jaxval._precision import to_numpy, working_in
 from jaxval._programs import compiled
 from jaxval._progress import report_progress
@@ -68,8 +69,8 @@ def best_within_limits(horizon: Horizon, cash: Float[np.ndarray, "hour move"]) -
         if searched and kept.sum() > len(hours) + _MOST_SPARE_MOVES:
             break
         kept[hours, best] = True
-        moves, proven = _best_among(horizon, cash, kept)
-        best = best if moves is None else max(best, moves, key=earned)
+        among_kept, proven = _best_among(horizon, cash, kept)
+        best = best if among_kept is None else max(best, among_kept, key=earned)
         if not proven:
             break
         searched = wider
@@ -80,8 +81,8 @@ def best_within_limits(horizon: Horizon, cash: Float[np.ndarray, "hour move"]) -
 
 @compiled
 def _best_and_slack(
-    cash: Float[Array, "hour move"], source: Array, target: Array, options: Int[Array, "state option"]
-) -> tuple[Int[Array, " hour"], Float[Array, "hour move"]]:
+    cash: Float[Numbers, "hour move"], source: Numbers, target: Numbers, options: Int[Numbers, "state option"]
+) -> tuple[Int[Numbers, " hour"], Float[Numbers, "hour move"]]:
     """The best schedule, and by how much the best one through each move falls short of it."""
     states = len(options)
 

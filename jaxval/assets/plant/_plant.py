@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxval._parameters import Numbers, is_known, parameter, require
+from jaxval._types import PyTree
 from jaxval.assets.plant._checks import check_ratings, check_starts
 from jaxval.assets.plant._layout import Layout, Opening, Tier, ladder_layout, usual_layout
 from jaxval.assets.plant._loads import Loads, ramp_loads
@@ -143,7 +144,7 @@ class Plant(eqx.Module):
         check_ratings(self)
         self._loads = Loads()
         if self.table == "ladder" and self.initial_mw is not None:
-            sizes = (self.min_mw, self.max_mw, self.initial_mw)
+            sizes: PyTree = (self.min_mw, self.max_mw, self.initial_mw)
             require(is_known(sizes), "initial_mw shapes a ladder's table, so build this Plant outside jit and grad.")
             self._loads = Loads(initial=int(2 * self.initial_mw > self.min_mw + self.max_mw))
         elif self.ramp_mw_per_hour is not None:
@@ -152,7 +153,8 @@ class Plant(eqx.Module):
                 is_known(sizes), "A ramp limit shapes the table of moves, so build this Plant outside jit and grad."
             )
             require(self.ramp_mw_per_hour > 0, "ramp_mw_per_hour must be positive; leave it out for no limit.")
-            self._loads = ramp_loads(*(None if size is None else np.asarray(size).tolist() for size in sizes))
+            numbers: list[Numbers] = [None if size is None else np.asarray(size).tolist() for size in sizes]
+            self._loads = ramp_loads(*numbers)
 
     def __check_init__(self) -> None:
         check_starts(self)

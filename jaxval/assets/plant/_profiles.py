@@ -51,14 +51,16 @@ class ProfileDispatch(Dispatch):
         return None
 
     def allowed(self, terms: Terms, observation: Observation, inputs: tuple[Half, ...]) -> Bool[Array, ""]:
-        allowed, chance = (inputs[0].day > 0) | (terms[1] > 0), self.chance(observation, inputs)
-        for duty, half in zip(terms[0], inputs, strict=True):
+        (duties, may_open), (first, _) = terms, inputs
+        allowed, chance = (first.day > 0) | (may_open > 0), self.chance(observation, inputs)
+        for duty, half in zip(duties, inputs, strict=True):
             if half.rules is not None:
                 allowed &= ~half.inside | half.rules.allow(self.plant, duty, chance)
         return allowed
 
     def _volumes(self, terms: Terms, inputs: tuple[Half, ...]) -> list[Volumes]:
-        return [self.volumes(own, half.rules) for own, half in zip(terms[0], inputs, strict=True)]
+        duties, _ = terms
+        return [self.volumes(own, half.rules) for own, half in zip(duties, inputs, strict=True)]
 
     def cash(self, terms: Terms, observation: Observation, inputs: Inputs) -> Array:
         halves = list(

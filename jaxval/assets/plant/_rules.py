@@ -102,7 +102,8 @@ class Rules(NamedTuple):
             kept &= self._energy(plant, duty) <= self.share * plant.max_mw * (1 + 1e-6)
         if chance is None:
             return kept
-        repair, rate = 1 / plant.repair_days, plant.forced_outage_rate
+        rate: Numbers = plant.forced_outage_rate
+        repair = 1 / plant.repair_days
         failure = repair * rate / (1 - rate)
         return kept & ((chance < jnp.where(duty.was_broken > 0, 1 - repair, failure)) == (duty.broken > 0))
 

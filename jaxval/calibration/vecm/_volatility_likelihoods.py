@@ -3,6 +3,8 @@
 Given the residuals each model is a linear recursion, so only that is a loop, and all else works on whole series.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +14,11 @@ from jaxval._fusion import cholesky
 from jaxval._precision import to_numpy, working_in
 from jaxval._types import PyTree
 from jaxval.distributions._shocks import solve_lower
-from jaxval.processes.vecm._dcc import DccState, DynamicCorrelation
+from jaxval.processes.vecm._dcc import DccState
 from jaxval.processes.vecm._volatility import mirrored, triangle
 
 
-def dcc_data(model: DynamicCorrelation, scaled: Float[np.ndarray, "day price"]) -> dict[str, PyTree]:
+def dcc_data(model: Any, scaled: Float[np.ndarray, "day price"]) -> dict[str, PyTree]:
     """What does not depend on the two weights, from residuals over their own standard deviations."""
     memory = len(getattr(model, "recent", ()))
     recent = [tuple(np.pad(scaled, ((lag, 0), (0, 0)))[:-lag].T) for lag in range(1, memory + 1)]

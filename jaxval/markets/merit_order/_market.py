@@ -1,7 +1,7 @@
 """The merit-order model as a market: hourly power, the output of any sites, and any fuels as known prices."""
 
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -131,7 +131,7 @@ class MeritOrderMarket(Market):
             parameter_per_tau=np.array([s.parameter_per_tau(months, model.dependence_shift) for s in sites.values()]),
         )
 
-    def pick_parameters(self, process: ByName) -> dict[str, PyTree]:
+    def pick_parameters(self, process: Any) -> dict[str, PyTree]:
         prices = process.process.price if process.sites else process.process
         parameters = {"model.penetration": prices.penetration} | price_parameters(prices) | {"data": process.shifts}
         return parameters | ({_COPULAS: process.process.sites.parameter} if process.sites else {})

@@ -1,7 +1,7 @@
 """The structural model as a market: hourly power, fuels and the output of any sites, drawn together."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
@@ -89,7 +89,7 @@ class StructuralMarket(Market):
             return Anchoring(self.process, {}, self.dates, sampling)
         return anchor_levels(self.process, quotes, self.calendar, forwards.peak_hours if forwards else None, sampling)
 
-    def pick_parameters(self, process: Structural) -> dict[str, PyTree]:
+    def pick_parameters(self, process: Any) -> dict[str, PyTree]:
         by_key = {
             "model.growth": {name: growth.rates for name, growth in process.growth.items()},
             "model.penetration": process.growth["wind"].multiple,
@@ -101,7 +101,7 @@ class StructuralMarket(Market):
         return by_key
 
     def name_greeks(self, greeks: Greeks) -> Greeks:
-        by_key = {}
+        by_key: Greeks = {}
         for key, greek in view_greeks(greeks, self.model.price_view).items():
             if key.removeprefix("model.") in VOLATILITIES:
                 labels = list(getattr(self.model, key.removeprefix("model.")).given)

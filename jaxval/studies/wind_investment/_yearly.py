@@ -73,15 +73,16 @@ class YearlyFarm(Process):
         after, *sums = jax.lax.cond(year > 0, live_a_year, lambda: (state, zeros, zeros, zeros))
         output, revenue, support = map(jnp.stack, sums)
         # The path's parameters are passed on untouched, so that they stay constants of the loop.
-        (_, factors), market = after[0], state[1]
+        (moving, _, _), (_, market, conversions) = after, state
+        _, factors = moving
         signals: tuple[Array, ...] = (revenue,)
         if self.basis == "state":
             # Today's factors differ by posterior draw, which nobody knows: the first decision must not see them.
-            level_and_short = (market.price.level_after(factors, year), factors.short)
-            signals = tuple(
-                jnp.broadcast_to(jnp.where(year > 0, factor, 0), revenue.shape) for factor in level_and_short
-            )
-        return (after[0], *state[1:]), Year(Earnings(self.turbines * revenue, self.turbines * support, signals), output)
+            levels = (market.price.level_after(factors, year), factors.short)
+            signals = tuple(jnp.broadcast_to(jnp.where(year > 0, factor, 0), revenue.shape) for factor in levels)
+        return (moving, market, conversions), Year(
+            Earnings(self.turbines * revenue, self.turbines * support, signals), output
+        )
 
     def _add_day(self, sums: PyTree, seen: tuple[State, Day], interest: Array) -> tuple[PyTree, None]:
         (_, output, revenue, support), (state, day) = sums, seen

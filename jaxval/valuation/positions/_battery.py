@@ -114,9 +114,9 @@ class BatteryPosition(Position):
 
     def exact(self) -> BatteryDispatch:
         dates, (quarter_hours, calendar) = self.calendar.dates, self._periods
-        _, first, year, days = np.unique(dates.year, return_index=True, return_inverse=True, return_counts=True)
+        _, first, year, counts = np.unique(dates.year, return_index=True, return_inverse=True, return_counts=True)
         real = calendar.real if quarter_hours is None else np.repeat(self.calendar.real, QUARTERS, axis=1)
-        years = days[year] / (365 + dates.is_leap_year), np.arange(len(dates)) == first[year]
+        years = counts[year] / (365 + dates.is_leap_year), np.arange(len(dates)) == first[year]
         days = Calendar(real, *years, quarter_hours=quarter_hours)
         precise = self.on_history
         return BatteryDispatch(self.asset, days, self.discounting, calendar.period_hours, self.grid.levels, precise)

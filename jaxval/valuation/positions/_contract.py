@@ -90,7 +90,7 @@ class ContractPosition(Position):
     def exact(self) -> Settlement:
         terms, days = self.asset, self.calendar
         clause = terms.negative_run_hours or not terms.settle_negative_hours
-        if days.period_hours >= 24 and (terms.negative_run_hours or np.shape(terms.shape)[-1:] == (24,)):
+        if days.period_hours >= 24 and (terms.negative_run_hours or np.shape(terms.shape)[-1:] == (24,)):  # type: ignore[arg-type]
             raise InputError(f"{self.key}: its terms go by the hour, but the data is daily. Give hourly data.")
         if days.period_hours >= 24 or (not self.observed["power"] and (clause or terms.kind != "baseload")):
             warn("Prices are daily, which hides when the plant produces and which hours are negative. Use hourly ones.")

@@ -181,7 +181,9 @@ class PlantPosition(Position):
 
     def totals(self, sums: dict[str, Estimate], hours: float) -> dict[str, Any]:
         burnt = {"fuel_mwh": sums["fuel"], "emissions_t": sums["fuel"] * self.asset.carbon_intensity}
-        counted = {name: sums[name] for name in ("starts", "stops", "running_hours", "fixed_cost") if name in sums}
+        counted: dict[str, Estimate] = {
+            name: sums[name] for name in ("starts", "stops", "running_hours", "fixed_cost") if name in sums
+        }
         return {"energy_mwh": sums["energy"], **burnt, **counted}
 
     def schedule(self, prices: Observed, moves: Moves) -> pd.DataFrame:

@@ -71,7 +71,7 @@ def best_with_failures(
             arguments = to_working((asset, prices, (policy, chance)))
             return to_numpy(run_compiled(_slopes, _follow, *arguments, selection))
 
-    def values(asset: KnownDays) -> np.ndarray:
+    def values(asset: Any) -> np.ndarray:
         return np.array([run(asset, chance)[1].cash.sum() for chance in batches[:_FEW_BATCHES]])
 
     (slopes, exposures), schedule = jax.tree.map(lambda *each: np.stack(each, -1), *(run(asset, c) for c in batches))

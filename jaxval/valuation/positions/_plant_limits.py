@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import operator
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -60,7 +61,7 @@ def train_within_limits(
     return asset, train(asset, observations, sampling, basis)
 
 
-def bumped(asset: PlantAsset, greeks: bool) -> dict[str, Bump]:
+def bumped(asset: PlantAsset, greeks: bool | str) -> dict[str, Bump]:
     """By the plant's key. These inputs act only through jumps, which a path's derivative cannot see."""
     plant, bumps = asset.plant, {}
     if (rations := asset.rations) is not None:
@@ -81,7 +82,8 @@ def bumped(asset: PlantAsset, greeks: bool) -> dict[str, Bump]:
         }
         for name, (at, change, least, most) in ranges.items():
             high, low = min(at + change, most), max(at - change, least)
-            above, below = (eqx.tree_at(lambda a, n=name: getattr(a.plant, n), asset, np.array(x)) for x in (high, low))
+            field = operator.attrgetter(f"plant.{name}")
+            above, below = (eqx.tree_at(field, asset, np.array(x)) for x in (high, low))
             if high > low:
                 bumps[name] = Bump(above, below, high - low)
     return bumps

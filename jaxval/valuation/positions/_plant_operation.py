@@ -32,8 +32,9 @@ _PILOT_NOISE = 0.15
 
 def fit_operation(hourly: Dispatch, observations: Observations, sampling: Sampling, basis: Basis) -> Operation:
     """Fit on pairs of prices with the axes (step, ..., path)."""
-    paths = observations[1]["power"].shape[-1]
-    if observations[1]["power"].ndim > 2 or paths < 2 * PILOT_PATHS or hourly.plant.capacity_shapes_loads:
+    _, today = observations
+    paths = today["power"].shape[-1]
+    if today["power"].ndim > 2 or paths < 2 * PILOT_PATHS or hourly.plant.capacity_shapes_loads:
         return _hour_by_hour(hourly, observations, sampling, basis)
     pilot = train(hourly, _some(observations, 0, PILOT_PATHS), sampling, basis)
     trial = _stressed(_some(observations, PILOT_PATHS, 2 * PILOT_PATHS), hourly)
@@ -69,7 +70,8 @@ def daily_energy(operation: Operation, observations: Observations, sampling: Sam
     """The MWh that the policy produces, with the axes (day, path)."""
     dispatch: Any = dataclasses.replace(operation.asset, itemised=True)  # type: ignore[call-arg]
     report = schedule_on(dispatch, operation.policy, observations, sampling.precision).report
-    energy = np.zeros((dispatch.steps + 1, observations[1]["power"].shape[-1]))
+    _, today = observations
+    energy = np.zeros((dispatch.steps + 1, today["power"].shape[-1]))
     for half, days in enumerate(dispatch.halves()):
         energy[days] += report[f"energy {half}"]
     return energy[1:-1]

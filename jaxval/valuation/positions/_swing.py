@@ -3,7 +3,7 @@
 import datetime
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,6 @@ from jaxval.assets.stocks._daily_stock import Calendar, DailyStock
 from jaxval.assets.stocks._swing import Swing
 from jaxval.assets.stocks._swing_dispatch import lay_swing
 from jaxval.engine._policy import Schedule
-from jaxval.valuation._view import View
 from jaxval.valuation.positions._monthly_index import IndexedView, MonthlyIndex
 from jaxval.valuation.positions._stock import StockFigures, StockOperation, StockPosition, first_price
 
@@ -51,7 +50,7 @@ class SwingPosition(StockPosition):
         return list(dict.fromkeys([self.asset.commodity, self.asset.index or self.asset.commodity]))
 
     @cached_property
-    def view(self) -> View:
+    def view(self) -> Any:
         swing, dates, prices = self.asset, self.calendar.dates, super().view
         if not (swing.index and swing.index_months):
             return prices
