@@ -7,11 +7,11 @@ import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path, PureWindowsPath
-from typing import Any
 
 from jaxval._errors import InputError, warn
 from jaxval._keys import dotted, parts_of, value_at, with_setting
 from jaxval._schema import suggest
+from jaxval._types import CaseTable, Unchecked
 from jaxval._version import __version__
 from jaxval.cases._examples import examples
 from jaxval.data._documents import load_result
@@ -27,12 +27,12 @@ _QUOTED = r""""[^"\n]*"|'[^'\n]*'"""
 class RawCase:
     """A case that has not been validated. Its relative paths start from `folder`."""
 
-    table: Mapping[str, Any]
+    table: CaseTable
     folder: Path = Path()
     # When a saved run is repeated: the SHA-256 that each of its files had.
     hashes: Mapping[str, str] = field(default_factory=dict)
 
-    def with_settings(self, settings: Mapping[str, Any]) -> "RawCase":
+    def with_settings(self, settings: CaseTable) -> "RawCase":
         table = self.table
         for key, value in settings.items():
             name = parts_of(key)[-1]
@@ -163,10 +163,10 @@ def _saved_case(path: Path) -> RawCase:
         name = PureWindowsPath(file).name
         folder = path.resolve().parent
         places = [Path(file), folder / name, folder.parent / name, Path(name).resolve()]
-        found = str(next((place for place in places if _exists(place)), file))
+        location = str(next((place for place in places if _exists(place)), file))
         if file in hashes:
-            hashes[found] = hashes.pop(file)
-        return found
+            hashes[location] = hashes.pop(file)
+        return location
 
     return RawCase(_map_files(saved["case"], find), path.parent, hashes)
 
@@ -175,7 +175,7 @@ def _exists(path: Path) -> bool:
     return next(glob.iglob(str(path).replace("[", "[[]")), None) is not None  # noqa: PTH207 - patterns may be absolute
 
 
-def _map_files(node: Any, change: Callable[[str], str], key: str = "") -> Any:
+def _map_files(node: Unchecked, change: Callable[[str], str], key: str = "") -> Unchecked:
     if isinstance(node, Mapping):
         return {name: _map_files(item, change, name) for name, item in node.items()}
     if isinstance(node, list):
@@ -183,7 +183,7 @@ def _map_files(node: Any, change: Callable[[str], str], key: str = "") -> Any:
     return change(str(node)) if str(key).rpartition(".")[2] == "file" and isinstance(node, str | Path) else node
 
 
-def _merged(saved: Any, own: Any) -> Any:
+def _merged(saved: Unchecked, own: Unchecked) -> Unchecked:
     if not (isinstance(saved, Mapping) and isinstance(own, Mapping)):
         return own
     # The parameters of one kind of model mean nothing to another.

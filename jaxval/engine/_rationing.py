@@ -61,7 +61,7 @@ class _Priced(Asset):
         charge = sum(use * shadow_prices[limit] for limit, use in enumerate(self.asset.uses(terms)))
         return self.asset.cash(terms, seen, inputs) - charge
 
-    def allowed(self, terms: Terms, observation: Observation, inputs: Inputs) -> Any:
+    def allowed(self, terms: Terms, observation: Observation, inputs: Inputs) -> Numbers:
         seen, _ = observation
         return self.asset.allowed(terms, seen, inputs)
 
@@ -112,8 +112,8 @@ class RationedProgramme(TableProgramme):
             cash = priced.cash(terms, observation, inputs)
             return jnp.where(priced.allowed(terms, observation, inputs), cash, -jnp.inf)
 
-        def advance(here: Standing, known: tuple[Periods, Values]) -> tuple[Standing, tuple[Array, Array]]:
-            (seen, inputs, active), values = known
+        def advance(here: Standing, scanned: tuple[Periods, Values]) -> tuple[Standing, tuple[Array, Array]]:
+            (seen, inputs, active), values = scanned
             options = take(table.options, here.state).T
             terms, targets = table.terms_of(options), take(table.target, options)
             scores = jax.vmap(jax.vmap(score, (0, -1, None)), (0, None, None))(terms, (seen, prices), inputs)

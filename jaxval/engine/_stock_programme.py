@@ -1,6 +1,6 @@
 """The dynamic programme of a continuous stock. Its states are levels, between which values are interpolated."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -91,11 +91,13 @@ class StockProgramme(Programme):
             position, made = jax.lax.scan(advance, position, (periods, self._sweep(periods, Backup(after))[1]))
         return Decision(position, StockMove._make((*made, jnp.full(position.stock.shape, stage.final))))
 
-    def as_expected(self, observation: Observation, stage: StockStage) -> Any:
+    def as_expected(self, observation: Observation, stage: StockStage) -> Observation:
         """The observation as `relaxed_back_up` needs it, where the path's past is not known."""
         return observation
 
-    def in_hindsight(self, observations: Observations, stages: StockStage, moves: StockMove) -> tuple[Any, Any]:
+    def in_hindsight(
+        self, observations: Observations, stages: StockStage, moves: StockMove
+    ) -> tuple[Observations, Numbers]:
         """Whole paths as `relaxed_back_up` needs them, and what that relaxation adds to each one's bounds."""
         return observations, 0.0
 

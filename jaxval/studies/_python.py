@@ -9,8 +9,10 @@ from typing import Any, Literal
 import pandas as pd
 
 from jaxval._errors import InputError, collect_warnings, warn
+from jaxval._parameters import Numbers
 from jaxval._presentation import Presentation, lines
 from jaxval._schema import validate
+from jaxval._types import CaseTable, Keywords, Unchecked
 from jaxval.assets.plant._dispatch import Information
 from jaxval.assets.plant._plant import Plant
 from jaxval.cases._assets import AssetResult, of_market, sole_figures
@@ -36,7 +38,7 @@ class OwnResult(AssetResult, OwnFigures):
 
 
 def value_asset(
-    market: Market, asset: Any, *, investment: Mapping[str, Any] | None = None, currency: str = "EUR", **valuation: Any
+    market: Market, asset: Any, *, investment: CaseTable | None = None, currency: str = "EUR", **valuation: Unchecked
 ) -> Result:
     """Value one asset on a market, with its distribution, bounds, months and, if there are quotes, its hedge.
 
@@ -71,9 +73,9 @@ def value_book(
     market: Market,
     assets: Mapping[str, Any],
     *,
-    investment: Mapping[str, Any] | None = None,
+    investment: CaseTable | None = None,
     currency: str = "EUR",
-    **valuation: Any,
+    **valuation: Unchecked,
 ) -> Result:
     """Value several assets on the same paths, and their total.
 
@@ -103,8 +105,8 @@ def value_book(
 def _valued(
     market: Market,
     assets: dict[str, Any],
-    keys: dict[str, Any],
-    investment: Any,
+    keys: Keywords,
+    investment: CaseTable | None,
     study: str,
     result_of: Callable[[Valuation], Result],
 ) -> Result:
@@ -131,7 +133,7 @@ def _own_result(valuation: Valuation, money: str) -> OwnResult:
 
 
 def value_plant(
-    market: Process | Mapping[str, Any],
+    market: Process | Mapping[str, Numbers],
     plant: Plant,
     days: int | None = None,
     sampling: Sampling | None = None,

@@ -12,6 +12,7 @@ from jaxval._errors import InputError, collect_warnings, warn
 from jaxval._estimate import Estimate, warn_if_carried_by_few
 from jaxval._memory import remembering
 from jaxval._schema import suggest, validate
+from jaxval._types import CaseTable
 from jaxval.cases._agreement import require_same_case
 from jaxval.cases._case import Case
 from jaxval.cases._case_file import RawCase, locate, read_case
@@ -39,7 +40,7 @@ STUDIES = [
 Task = Callable[[ModuleType, Any], Result]
 
 
-def run(case: str | Path | Mapping[str, Any], settings: Mapping[str, Any] | None = None) -> Result:
+def run(case: str | Path | CaseTable, settings: CaseTable | None = None) -> Result:
     """Run a case, and any scenarios that it has.
 
     Args:
@@ -56,7 +57,7 @@ def run(case: str | Path | Mapping[str, Any], settings: Mapping[str, Any] | None
     return perform(lambda study, checked: study.run(checked), case, settings)
 
 
-def perform(task: Task, case: str | Path | Mapping[str, Any], settings: Mapping[str, Any] | None) -> Result:
+def perform(task: Task, case: str | Path | CaseTable, settings: CaseTable | None) -> Result:
     """Read and check a case, and do `task` on it and on each of its scenarios."""
     if not isinstance(case, str | Path | Mapping):
         raise InputError(f"A case is a path, an example's name or a mapping, but this is a {type(case).__name__}.")
@@ -76,7 +77,7 @@ def perform(task: Task, case: str | Path | Mapping[str, Any], settings: Mapping[
     return dataclasses.replace(result, warnings=warnings)
 
 
-def _perform(task: Task, raw: RawCase, settings: Mapping[str, Any]) -> Result:
+def _perform(task: Task, raw: RawCase, settings: CaseTable) -> Result:
     raw = raw.with_settings(settings)
     name = raw.table.get("study")
     if name is None:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxval._parameters import Numbers
+from jaxval._types import PyTree
 from jaxval.engine._backup import Backup, Decision, Values
 from jaxval.engine._stock_programme import Holding, StockMove, StockProgramme, StockStage, slope_only
 
@@ -161,7 +162,9 @@ class RationedProgramme(StockProgramme):
     def figures(self, move: RationedMove, observation: "Observation", inputs: "Day") -> dict[str, Array]:  # type: ignore[override]
         return super().figures(move.stock, observation | {DISCHARGED: move.discharged}, inputs)
 
-    def in_hindsight(self, observations: "Observation", stages: StockStage, moves: RationedMove) -> tuple[Any, Any]:  # type: ignore[override]
+    def in_hindsight(
+        self, observations: "Observation", stages: StockStage, moves: RationedMove
+    ) -> tuple[PyTree, Numbers]:  # type: ignore[override]
         """Each path pays, throughout a year or the horizon, the mean of the tolls that it met there."""
         days: Day = stages.inputs
         if days.plan is None:

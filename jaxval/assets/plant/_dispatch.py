@@ -1,6 +1,6 @@
 """A plant as the engine sees it: what it knows when it decides, and what its moves earn."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -92,7 +92,7 @@ class KnownDays(PlantAsset):
         discount, rules = inputs
         return margins(self.plant, observation, discount).of(self.volumes(terms, rules))
 
-    def allowed(self, terms: Terms, observation: Prices, inputs: tuple[Array, Rules | None]) -> Any:
+    def allowed(self, terms: Terms, observation: Prices, inputs: tuple[Array, Rules | None]) -> Numbers:
         _, rules = inputs
         return rules is None or rules.allow(self.plant, terms, observation[CHANCE])
 

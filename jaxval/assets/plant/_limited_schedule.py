@@ -90,8 +90,8 @@ def _best_and_slack(
         onwards = earned + after[target]
         return onwards[options].max(axis=1), onwards
 
-    def advance(carry: tuple[Array, Array], known: tuple[Array, Array]) -> tuple[tuple[Array, Array], tuple]:
-        (state, before), (earned, onwards) = carry, known
+    def advance(carry: tuple[Array, Array], scanned: tuple[Array, Array]) -> tuple[tuple[Array, Array], tuple]:
+        (state, before), (earned, onwards) = carry, scanned
         move = options[state, onwards[options[state]].argmax()]
         reached = jnp.full(states, -jnp.inf).at[target].max(before[source] + earned)
         return (target[move], reached), (move, before[source] + onwards)

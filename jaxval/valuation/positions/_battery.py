@@ -12,8 +12,10 @@ import pandas as pd
 
 from jaxval._errors import InputError, warn
 from jaxval._estimate import Estimate
+from jaxval._parameters import Numbers
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import run_compiled
+from jaxval._types import Inputs, PyTree
 from jaxval.assets.battery._battery import Battery, or_else
 from jaxval.assets.battery._charge_grid import Grid, choose_grid, grid_of
 from jaxval.assets.battery._dispatch import BatteryDispatch, Calendar, Observation
@@ -149,7 +151,7 @@ class BatteryPosition(Position):
             ) from None
         return asset
 
-    def pick_parameters(self, asset: Any) -> dict[str, Any]:
+    def pick_parameters(self, asset: Any) -> dict[str, PyTree]:
         tables = {self.key: asset.battery, self._site_key: asset.battery.site}
         picked = {
             f"{key}.{field.name}": getattr(table, field.name)
@@ -243,12 +245,14 @@ class BatteryPosition(Position):
 def _by_period(asset: BatteryDispatch, observations: Observation, moves: RationedMove) -> dict[str, jax.Array]:
     """One path's observations, trades, cash and closing charge, with the axes (day, slot)."""
 
-    def of_period(stock: Any, change: Any, closing: Any, seen: Observation, slot: Any) -> dict[str, jax.Array]:
+    def of_period(
+        stock: Numbers, change: Numbers, closing: Numbers, seen: Observation, slot: Inputs
+    ) -> dict[str, jax.Array]:
         flow, idle = Flow(stock, change), asset.battery.min_charge * asset.capacity(seen, slot)
         figures = {"cash": asset.cash(flow, seen, slot), "charge": idle + closing * asset.usable(seen, slot)}
         return seen | asset.report(flow, seen, slot) | figures
 
-    def of_day(observation: Observation, move: RationedMove, day: Any) -> dict[str, jax.Array]:
+    def of_day(observation: Observation, move: RationedMove, day: Inputs) -> dict[str, jax.Array]:
         periods = asset.split(observation | {DISCHARGED: move.discharged}, day)
         return jax.vmap(of_period)(*move.stock[:3], periods.observation, periods.inputs)
 

@@ -13,9 +13,11 @@ from jaxval._errors import InputError, warn
 from jaxval._estimate import Estimate
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import run_compiled
+from jaxval._types import Observations, PyTree
 from jaxval.assets._passive import no_decisions
 from jaxval.assets.contract._contract import Contract
 from jaxval.assets.contract._settlement import Calendar, Settlement
+from jaxval.engine._backup import Moves
 from jaxval.markets._data import OUTPUT
 from jaxval.valuation._distribution import Distribution, at_risk
 from jaxval.valuation._figures import Figures
@@ -111,13 +113,13 @@ class ContractPosition(Position):
         settlement = dataclasses.replace(self.exact(), blur=float(blur))
         return Operation(settlement, no_decisions(len(self.calendar.dates)), None)
 
-    def pick_parameters(self, asset: Any) -> dict[str, Any]:
+    def pick_parameters(self, asset: Settlement) -> dict[str, PyTree]:
         terms, park = asset.contract, asset.contract.park
-        named = {f"{self.key}.{name}": getattr(terms, name) for name in _TERMS}
+        parameters = {f"{self.key}.{name}": getattr(terms, name) for name in _TERMS}
         of_park = [name for name in _OF_PARK if park and (park.curtail or name != "curtail_below")]
-        named |= {f"{self._park_key}.{name}": getattr(park, name) for name in of_park}
-        named["valuation.rate"] = asset.discounting.rate
-        return {key: leaf for key, leaf in named.items() if leaf is not None}
+        parameters |= {f"{self._park_key}.{name}": getattr(park, name) for name in of_park}
+        parameters["valuation.rate"] = asset.discounting.rate
+        return {key: leaf for key, leaf in parameters.items() if leaf is not None}
 
     def owns(self, key: str) -> bool:
         return key.startswith((f"{self.key}.", f"{self._park_key}."))
@@ -173,7 +175,7 @@ class ContractPosition(Position):
         merchant = sums["discounted_income"]
         return {"merchant": merchant, "contracted": merchant - self.asset.sign * sums.get(PLAIN_CASH, sums["cash"])}
 
-    def schedule(self, prices: Observed, moves: Any) -> pd.DataFrame:
+    def schedule(self, prices: Observed, moves: Moves) -> pd.DataFrame:
         calendar, seen = self.calendar, jax.tree.map(lambda days: days[..., 0], self.view.by_day(prices))
         with working_in("float64"):
             slots, revoked = to_numpy(run_compiled(_settled, *to_working((self.exact(), seen))))
@@ -185,5 +187,5 @@ class ContractPosition(Position):
         return pd.DataFrame(columns | {"volume_mwh": slots["volume"][calendar.real], "cash_flow": cash[calendar.real]})
 
 
-def _settled(settlement: Settlement, observations: Any) -> tuple[dict[str, jax.Array], dict[str, jax.Array]]:
+def _settled(settlement: Settlement, observations: Observations) -> tuple[dict[str, jax.Array], dict[str, jax.Array]]:
     return jax.vmap(settlement.by_slot)(observations, settlement.inputs(len(settlement.calendar.month)))
