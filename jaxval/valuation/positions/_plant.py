@@ -152,6 +152,11 @@ class PlantPosition(Position):
                 f"{self.key}.max_starts allows so few starts that the policy, which puts a price on them, may earn a "
                 "percent or two less than the best one. No policy earns more than perfect foresight."
             )
+        if len(self.asset.limits) > 1:
+            warn(
+                f"With both {self.key}.max_starts and max_running_hours, the policy has few shadow prices for each. "
+                "The best policy's value lies between its own and perfect foresight, which may be far apart."
+            )
         few = jax.tree.map(lambda leaf: leaf[..., :_SEARCH_PATHS].copy(), paths)
         rationed, policy = train_within_limits(hourly, self.horizon, few, paths, sampling, basis)
         return Operation(rationed, policy, Relaxation(rationed, policy), branches=False)
