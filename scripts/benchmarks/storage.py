@@ -13,13 +13,15 @@ from benchmarks.harness import Row, require_agreement, timed
 
 Figures = dict[str, tuple[float, float]]
 STORE, PEER = "Three-factor store, 341 days", "NumPy, float32, one thread"
-# NumPy needs this many paths to fit a policy as good as jaxval's, which takes the next shocks out of its regression.
-NUMPY_FIT_PATHS, FIT_PATHS = 8192, 1024
+# On these paths either policy loses about 0.1%. jaxval needs fewer, as it takes the next shocks out of its regression.
+NUMPY_FIT_PATHS, FIT_PATHS = 4096, 2048
 SWING_DAYS, SWING_LEAST, SWING_MOST = 183, 60, 100
 
 
 def run(scale: float = 1.0) -> list[Row]:
-    return [*store_rows(2 * int(8192 * scale)), swing_row(2 * int(4096 * scale))]
+    paths = 2 * int(4096 * scale)
+    fitting, _ = once(lambda: baseline.fit(baseline.Store(), baseline.normals(NUMPY_FIT_PATHS, 1)))
+    return [*value_rows(4 * paths, fitting), *greek_rows(2 * paths, fitting), swing_row(paths)]
 
 
 def once(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -29,19 +31,22 @@ def once(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, answer
 
 
-def store_rows(paths: int) -> list[Row]:
-    """NumPy's time for an error is its fit, plus its paths' time scaled by the square of the errors' ratio."""
-    fitting, _ = once(lambda: baseline.fit(baseline.Store(), baseline.normals(NUMPY_FIT_PATHS, 1)))
+def value_rows(paths: int, fitting: float) -> list[Row]:
+    """NumPy's time for an error is that of its fit, plus that of its paths times the square of the errors' ratio."""
     alone, theirs = once(lambda: baseline.value(paths, NUMPY_FIT_PATHS, greeks=False))
     ours = timed(lambda: store_in_jaxval(paths, greeks=False), 1)
     (mean, error), (peer_mean, peer_error) = ours.answer["value"], theirs["value"]
     require_agreement(STORE, mean, peer_mean, 4 * math.hypot(error, peer_error))
     equal = fitting + (alone - fitting) * (peer_error / error) ** 2
     detail = f"± {error:.0f} in {ours.seconds:.2f} s; NumPy ± {peer_error:.0f} in {alone:.1f} s, {fitting:.1f} s to fit"
-    rows = [
+    return [
         Row(f"{STORE}: the value, to the same error", PEER, equal / ours.seconds, at_least=8, detail=detail),
         Row(f"{STORE}: the value, on the same {paths:,} paths", PEER, alone / ours.seconds),
     ]
+
+
+def greek_rows(paths: int, fitting: float) -> list[Row]:
+    """A bump flips some decisions, which makes it far noisier than a derivative on the same paths."""
     bumping, theirs = once(lambda: baseline.value(paths, NUMPY_FIT_PATHS, greeks=True))
     ours = timed(lambda: store_in_jaxval(paths, greeks=True), 1)
     for key, (peer_mean, peer_error) in theirs.items():
@@ -49,8 +54,13 @@ def store_rows(paths: int) -> list[Row]:
         require_agreement(key, mean, peer_mean, 4 * math.hypot(error, peer_error) + 0.05 * abs(peer_mean))
     errors = np.median([ours.answer[key][1] / theirs[key][1] for key in theirs if key != "value"])
     detail = f"{ours.seconds:.2f} s against {bumping:.0f} s; median ratio of errors {errors:.2f}"
-    work = f"{STORE}: with {len(theirs) - 1} Greeks, on the same paths"
-    return [*rows, Row(work, f"{PEER}, a bump each", bumping / ours.seconds, at_least=15, detail=detail)]
+    fits = fitting * (1 + len(vars(baseline.Store())))
+    equal, peer = fits + (bumping - fits) / errors**2, f"{PEER}, a bump each"
+    work = f"{STORE}: with {len(theirs) - 1} Greeks"
+    return [
+        Row(f"{work}, to the same median error", peer, equal / ours.seconds, at_least=15, detail=detail),
+        Row(f"{work}, on the same {paths:,} paths", peer, bumping / ours.seconds),
+    ]
 
 
 class Quoted(jaxval.Process):
@@ -127,7 +137,7 @@ def swing_in_jaxval(paths: int) -> tuple[float, float]:
     swing = jaxval.Swing(strike=30, max_daily_mwh=1, min_total_mwh=SWING_LEAST, max_total_mwh=SWING_MOST, right="sell")
     laid, price = swing.on(baseline.DATES[:SWING_DAYS], 0.14), jaxval.GeometricBrownian(30, 0.12, 0.4)
     sampling = jaxval.Sampling(paths)
-    value = jaxval.value(price, laid, SWING_DAYS, sampling, fit_paths=2 * FIT_PATHS, control_variates=True).value
+    value = jaxval.value(price, laid, SWING_DAYS, sampling, fit_paths=FIT_PATHS, control_variates=True).value
     return value.mean, value.stderr
 
 
