@@ -57,7 +57,7 @@ def result_of(valuation: Valuation, money: str, gammas: Gammas | None = None) ->
 
 def _per_percent(position: Any, greeks: dict[str, Estimate]) -> list[tuple[str, Estimate]]:
     """A rate's limit and its ratchets move together."""
-    sizes, sums = position.parameter_values() if greeks else {}, []
+    sizes, sums = position.parameters if greeks else {}, []
     for label, ending in {"Capacity": ".capacity_mwh", "Injection": "inject_mwh", "Withdrawal": "withdraw_mwh"}.items():
         parts = [
             greeks[key] * (size / 100) for key, size in sizes.items() if key.endswith(ending) and ".min_" not in key

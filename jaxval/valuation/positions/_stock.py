@@ -138,10 +138,6 @@ class StockPosition(Position):
         own = {f"{self.key}.{name}": term for name, term in asset.constant.items()}
         return own | {"valuation.rate": asset.discounting.rate}
 
-    def parameter_values(self) -> dict[str, float]:
-        """The terms that have a Greek, by case key."""
-        return {f"{self.key}.{name}": float(term) for name, term in self.dispatch.constant.items()}
-
     def greek_unit(self, key: str) -> str:
         name = key.rpartition(".")[2]
         return self.units.get(name, "MWh a day" if any(x in name for x in ("inject", "withdraw", "daily")) else "MWh")

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxval._charts import Chart, Fan, Layer, Line
+from jaxval._errors import warn
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._presentation import Headline, Presentation
 from jaxval._programs import run_compiled
@@ -18,6 +19,7 @@ from jaxval.valuation._chain import Valuation, Valued
 from jaxval.valuation._presentation import lines, present, price_fans
 from jaxval.valuation.positions._stock import StockFigures, StockOperation, StockPosition, first_price
 
+_WIDE_GAP = 0.01
 _BANDS = "The median, and the middle 50% and 90% of paths."
 
 
@@ -25,6 +27,13 @@ def with_stock_figures(figures: Any, valuation: Valuation, valued: Valued) -> An
     """With rolling intrinsic and trigger prices, where the position has them."""
     if not (isinstance(valued.position, StockPosition) and valuation.anchoring):
         return figures
+    if figures.upper_bound and (size := max(abs(figures.value.mean), figures.extrinsic.mean)):
+        gap = figures.upper_bound - figures.value
+        if gap.mean - 2 * gap.stderr > _WIDE_GAP * size:
+            warn(
+                f"The upper bound of [{valued.position.key}] lies {gap.mean:,.0f} above its value, so a better policy "
+                "may earn up to that much more. Raise valuation.fit_paths, and see whether the value moves."
+            )
     return dataclasses.replace(figures, **valued.position.further(valued.operation, valuation.anchoring, figures.value))
 
 
@@ -41,7 +50,7 @@ def present_stock(
             "price": Chart("Daily price", "", unit, [Line(dates, best["price"])]),
             "stock": Chart(amount, "", "MWh", [Line(dates, best[stock])]),
         }
-        return _finished(valuation, figures, money, dataclasses.replace(own, tables={"schedule": best}, charts=charts))
+        return present(valuation, figures, money, dataclasses.replace(own, tables={"schedule": best}, charts=charts))
     flows, prices = position.flows(operation.profile.schedule), position.trigger_prices(operation)
     daily = _daily_table(position, operation, flows, best["price"].to_numpy())
     daily = daily.assign(**{name: prices[:, way, 0] for way, name in ways.items()})
@@ -76,13 +85,7 @@ def present_stock(
         charts | price_fans(valuation, money),
         paths=functools.partial(_paths, valuation),
     )
-    return _finished(valuation, figures, money, shown)
-
-
-def _finished(valuation: Valuation, figures: StockFigures, money: str, own: Presentation) -> Presentation:
-    position: Any = valuation.positions[0].position
-    shown = present(valuation, figures, money, own)
-    return dataclasses.replace(shown, greek_inputs=shown.greek_inputs | position.parameter_values())
+    return present(valuation, figures, money, shown)
 
 
 def _daily_table(

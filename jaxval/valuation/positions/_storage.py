@@ -2,6 +2,7 @@
 
 import datetime
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -64,10 +65,11 @@ class StoragePosition(StockPosition):
                 by_key |= {f"{self.key}.ratchets[{row}].{x}": total(greeks[key] * weights) for x, key in pieces.items()}
         return by_key
 
-    def parameter_values(self) -> dict[str, float]:
+    @cached_property
+    def parameters(self) -> dict[str, float]:
         rows = enumerate(read_rows(self.asset.ratchets))
         rates = {f"{self.key}.ratchets[{place}].{name}": getattr(row, name) for place, row in rows for name in RATES}
-        return super().parameter_values() | rates
+        return {f"{self.key}.{name}": float(term) for name, term in self.dispatch.constant.items()} | rates
 
     def totals(self, sums: dict[str, Estimate], hours: float) -> dict[str, Any]:
         return super().totals(sums, hours) | {"cycles": sums["withdrawn_mwh"] / self.asset.capacity_mwh}

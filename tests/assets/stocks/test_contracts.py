@@ -86,6 +86,7 @@ def test_a_swing_earns_what_a_linear_programme_does(seed, firm):
     assert float(best(swing, prices).cash.sum()) == pytest.approx(-exact.fun, abs=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "rate"),
     [

@@ -65,6 +65,7 @@ def test_the_full_value_of_cmdtys_python_example():
     assert valued.upper_bound.mean < 1.01 * valued.value.mean
 
 
+@pytest.mark.slow
 def test_cmdtys_csharp_example():
     store = jaxval.Storage(
         capacity_mwh=1100.74,
@@ -129,6 +130,7 @@ def slow_store(seasonal_volatility):
     return jaxval.Storage(capacity_mwh=100, final_mwh=0, max_inject_mwh=1, max_withdraw_mwh=1).on(dates), process
 
 
+@pytest.mark.slow
 def test_the_intrinsic_value_of_the_slow_store():
     store, process = slow_store(None)
     assert intrinsic(store, process.curve) == pytest.approx(306.20, rel=5e-4)

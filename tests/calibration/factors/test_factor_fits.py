@@ -76,6 +76,7 @@ def test_a_random_walk_takes_the_volatility_of_blacks_formula():
         jaxval.calibrate_factors(walk, [option | {"price": 1.0}], "long_volatility")
 
 
+@pytest.mark.slow
 def test_period_volatilities_and_daily_options_are_those_of_simulated_prices():
     paths = jaxval.simulate(GAS, 366, 20_000)
     short, long, seasonal = np.asarray(paths["factors"][182], float)
@@ -99,6 +100,7 @@ def test_period_volatilities_and_daily_options_are_those_of_simulated_prices():
     assert calibrated.process.long_volatility == pytest.approx(0.3, rel=6 * payoffs.std() / payoffs.mean() / 141)
 
 
+@pytest.mark.slow
 def test_the_calibration_recovers_all_four_parameters_and_warns_of_a_miss():
     months = pd.period_range("2027-05", "2028-03", freq="M")
     periods = {str(month): {"start": month.start_time, "end": month.end_time} for month in months}
