@@ -34,17 +34,13 @@ def policy_errors(
     paths = min(sampling.paths, max(sampling.paths // _SHARE_OF_PATHS // 2 * 2, _FEWEST_PATHS))
     few = dataclasses.replace(sampling, paths=paths)
     rivals = [greeks_under(refit(rival_sampling(sampling, rival), tilt), few) for rival, tilt in enumerate(TILTS)]
-    return errors_among(greeks_under(policy, few), rivals)
+    own = greeks_under(policy, few)
+    return {name: error_behind([rival[name] - greek for rival in rivals]) for name, greek in own.items()}
 
 
-def errors_among(own: Mapping[str, Estimate], rivals: list[Mapping[str, Estimate]]) -> dict[str, np.ndarray]:
-    """From Greeks on the same paths. A difference holds the errors of two policies, and that of the paths."""
-
-    def error(name: str) -> np.ndarray:
-        gaps = [rival[name] - own[name] for rival in rivals]
-        return np.sqrt(np.maximum(np.mean([gap.mean**2 - gap.stderr**2 for gap in gaps], axis=0), 0) / 2)
-
-    return {name: error(name) for name in own}
+def error_behind(shifts: list[Estimate]) -> np.ndarray:
+    """From differences in a Greek on the same paths. Each holds the errors of two policies, and that of the paths."""
+    return np.sqrt(np.maximum(np.mean([shift.mean**2 - shift.stderr**2 for shift in shifts], axis=0), 0) / 2)
 
 
 def with_policy_error(greek: Estimate, error: np.ndarray) -> Estimate:

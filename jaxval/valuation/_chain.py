@@ -35,6 +35,7 @@ from jaxval.valuation._figures import Figures
 from jaxval.valuation._investment import Appraisal, Costs, Earnings, InvestmentSection, appraise
 from jaxval.valuation._outcome import Outcome, added, figures_of
 from jaxval.valuation._picking import picker
+from jaxval.valuation._policy_shift import policy_shifts
 from jaxval.valuation._position import Operation, Position, Training
 from jaxval.valuation._settings import Settings
 from jaxval.valuation._simulation import Accounts, Benchmark, Holding, Simulated, simulate_holdings
@@ -146,6 +147,9 @@ def _value_once(market: Market, assets: Mapping[str, Any], settings: Settings, p
         simulated = simulate_holdings(anchoring.process, holdings, sampling, "Valuing", *details)
         outcomes = [_outcome(*each) for each in zip(positions, simulated, best, strict=True)]
         outcomes = [_bumped(*each, anchoring) for each in zip(outcomes, positions, operations, strict=True)]
+        if settings.greeks and settings.bound_paths != 0 and supplied is None:
+            shifts = policy_shifts(positions, holdings, anchoring, *details[:2])
+            outcomes = [dataclasses.replace(each, policy_shifts=x) for each, x in zip(outcomes, shifts, strict=True)]
         outcomes = _with_calmer(
             outcomes, holdings, market.calmer(anchoring) if settings.variance_split else {}, sampling
         )

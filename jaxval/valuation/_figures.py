@@ -55,6 +55,8 @@ class Figures:
     # On simulated prices, each year also has the `distribution` of its cash flow.
     years: dict[str, Period] = field(repr=False)
     greeks: dict[str, Estimate] | None = field(default=None, repr=False)
+    # By Greek: the error that the fitted policy leaves in it, beside its standard error.
+    policy_error: dict[str, float | list] | None = field(default=None, repr=False)
     # By price, the change in value when its random moves are 1% larger.
     vegas: dict[str, Estimate] | None = field(default=None, repr=False)
     hedge: Hedge | None = field(default=None, repr=False)

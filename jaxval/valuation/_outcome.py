@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxval._estimate import Estimate, warn_if_carried_by_few
+from jaxval.engine._policy_error import error_behind
 from jaxval.markets._delivery_days import periods_of
 from jaxval.markets._market import Market
 from jaxval.markets.forwards._anchoring import Anchoring
@@ -40,6 +41,8 @@ class Outcome:
     sold: np.ndarray | None = None
     # The present value again, on each of the market's calmer processes.
     calmer: dict[str, np.ndarray] = field(default_factory=dict)
+    # Some of `greeks` under a rival policy, less those under its own.
+    policy_shifts: dict[str, Estimate] = field(default_factory=dict)
 
     @classmethod
     def total(cls, outcomes: Sequence["Outcome"]) -> "Outcome":
@@ -48,7 +51,10 @@ class Outcome:
             parts = [getattr(outcome, name) for outcome in outcomes]
             if isinstance(parts[0], dict):
                 keys = dict.fromkeys(
-                    key for part in parts for key in part if name in ("greeks", "calmer") or key in _SHARED
+                    key
+                    for part in parts
+                    for key in part
+                    if name in ("greeks", "calmer", "policy_shifts") or key in _SHARED
                 )
                 sums[name] = {key: added([part[key] for part in parts if key in part]) for key in keys}
             else:
@@ -104,6 +110,9 @@ def figures_of(
         risk = market.parameter_risk(greeks) if settings.greeks is True else None
         figures |= {"vegas": market.vegas(greeks) or None, "parameter_risk": risk}
         figures["greeks"] = {key: x for key, x in greeks.items() if key not in market.unreported and np.size(x.mean)}
+        shifts = market.name_greeks(outcome.policy_shifts) if outcome.policy_shifts else {}
+        errors = {key: error_behind([shift]).tolist() for key, shift in shifts.items() if key in figures["greeks"]}
+        figures["policy_error"] = errors or None
     if position is None:
         return Figures(**figures)
     hours = len(market.calendar.hours) * market.calendar.period_hours
