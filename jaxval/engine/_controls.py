@@ -21,7 +21,7 @@ from jaxval.engine._stream import stream
 _PILOT_PATHS = 4096
 
 
-def fit_bets(model: Model, policy: Policy, sampling: Sampling) -> Float[np.ndarray, "step exposure innovation"]:
+def fit_controls(model: Model, policy: Policy, sampling: Sampling) -> Float[np.ndarray, "step exposure innovation"]:
     """The coefficients with which the controls best track the asset's cash, on paths of their own."""
     pilot = dataclasses.replace(sampling, paths=_PILOT_PATHS)
     keep = ("cash", "controls")

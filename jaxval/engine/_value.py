@@ -16,7 +16,7 @@ from jaxval.engine._asset import Asset
 from jaxval.engine._asset_checks import check_model
 from jaxval.engine._basis import Basis
 from jaxval.engine._bounds import Bounds, Relaxation, measure_gaps
-from jaxval.engine._controls import fit_bets
+from jaxval.engine._controls import fit_controls
 from jaxval.engine._expectation import greek_key
 from jaxval.engine._feasibility import explaining_dead_ends
 from jaxval.engine._forward import CONTROL, Model, greeks_of, run_policy
@@ -129,7 +129,7 @@ def value(
         return train(asset, observations, sampling, basis, everywhere=everywhere, shocks=shocks, tilt=tilt)
 
     model, policy = Model(process, asset), fit(sampling)
-    controls = fit_bets(model, policy, sampling) if control_variates else None
+    controls = fit_controls(model, policy, sampling) if control_variates else None
 
     def under(policy: Policy, sampling: Sampling) -> Valuation:
         return _stream_policy(model, policy, sampling, select(model, greeks), controls, groups)
@@ -159,7 +159,7 @@ def value_policy(
     keep: Collection[str] = (),
 ) -> Valuation:
     """Stream fresh paths through a fitted policy. `keep` names reported quantities to add to the samples."""
-    controls = fit_bets(model, policy, sampling) if control_variates else None
+    controls = fit_controls(model, policy, sampling) if control_variates else None
     return _stream_policy(model, policy, sampling, select(model, greeks), controls, groups, keep_greeks, keep)
 
 

@@ -17,7 +17,7 @@ from jaxval._padding import lengthened, spare_days
 from jaxval._threads import side_by_side
 from jaxval.assets._passive import Forwards, no_decisions
 from jaxval.engine._bounds import Bounds, Gaps, measure_gaps
-from jaxval.engine._controls import fit_bets
+from jaxval.engine._controls import fit_controls
 from jaxval.engine._forward import Model
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._selection import Selection, select
@@ -38,7 +38,7 @@ from jaxval.valuation._picking import picker
 from jaxval.valuation._policy_shift import policy_shifts
 from jaxval.valuation._position import Operation, Position, Training
 from jaxval.valuation._settings import Settings
-from jaxval.valuation._simulation import Accounts, Benchmark, Holding, Simulated, simulate_holdings
+from jaxval.valuation._simulation import Accounts, Benchmark, Holding, HoldingOutputs, simulate_holdings
 from jaxval.valuation._sizing import BestSize
 from jaxval.valuation._tolerance import to_tolerance
 from jaxval.valuation._variance_split import SPLIT_PATHS
@@ -141,7 +141,7 @@ def _value_once(market: Market, assets: Mapping[str, Any], settings: Settings, p
         lambda: [best_on(position, anchoring.expected) for position in positions],
     )
 
-    def simulate() -> tuple[list[Simulated], list[Outcome]]:
+    def simulate() -> tuple[list[HoldingOutputs], list[Outcome]]:
         holdings = [_holding(*each, market, anchoring) for each in zip(positions, operations, best, strict=True)]
         details = _accounts(positions[0]), market.monitor, settings.greek_paths
         simulated = simulate_holdings(anchoring.process, holdings, sampling, "Valuing", *details)
@@ -227,12 +227,12 @@ def _holding(position: Position, operation: Operation, best: Best, market: Marke
     exposures = anchoring.unquoted(best.exposures)
     averaged, expected = anchoring.averaged.paths, {name: anchoring.expected[name] for name in exposures}
     benchmark = Benchmark(exposures, expected, np.array(averaged, np.uint32), settings.paths / averaged)
-    controls = fit_bets(model, operation.policy, anchoring.sampling) if settings.control_variates else None
+    controls = fit_controls(model, operation.policy, anchoring.sampling) if settings.control_variates else None
     accounts = (position.ledger, benchmark, tuple(best.schedule.report))
     return Holding(operation.asset, operation.policy, view, select(model, pick), controls, *accounts)
 
 
-def _outcome(position: Position, simulated: Simulated, best: Best) -> Outcome:
+def _outcome(position: Position, simulated: HoldingOutputs, best: Best) -> Outcome:
     means, samples = simulated
     own_error = _mean(best.schedule.cash.sum(axis=0)).stderr
     return Outcome(
@@ -295,7 +295,7 @@ def _hedged(outcomes: list[Outcome], market: Market, anchoring: Anchoring, setti
         holdings = [holding._replace(asset=forwards) for holding, forwards in zip(holdings, sold, strict=True)]
         traded = simulate_holdings(anchoring.process, holdings, *on)
 
-    def hedged(outcome: Outcome, deltas: dict[str, Estimate], legs: Simulated, traded: Simulated) -> Outcome:
+    def hedged(outcome: Outcome, deltas: dict[str, Estimate], legs: HoldingOutputs, traded: HoldingOutputs) -> Outcome:
         strikes = sum(deltas[name].mean @ curve.adjustment.quotes for name, curve in curves.items())
         fetched = sum(deltas[name].mean * is_traded[name] @ curve.adjustment.quotes for name, curve in curves.items())
         by_quote = {q.key: deltas[name][row] for name, curve in curves.items() for row, q in enumerate(curve.quotes)}

@@ -95,7 +95,7 @@ class Accounts(NamedTuple):
         return Accounts(months, years, padded(self.growth, spare))
 
 
-class Simulated(NamedTuple):
+class HoldingOutputs(NamedTuple):
     """One holding's means and first paths, by their group in the kernel's outputs and then by name."""
 
     means: dict[str, dict[str, Estimate]]
@@ -110,7 +110,7 @@ def simulate_holdings(
     accounts: Accounts | None = None,
     monitor: Monitor | None = None,
     greek_paths: int | None = None,
-) -> list[Simulated]:
+) -> list[HoldingOutputs]:
     """The value is taken on all paths, the Greeks on the first `greek_paths`, and all else on the first many."""
     days = holdings[0].policy.steps - holdings[0].view.paired
     spare = spare_days(days, market, *(holding.asset for holding in holdings))
@@ -149,7 +149,7 @@ def simulate_holdings(
             "first_path": detailed,
         }
         streamed = streamed.followed_by(stream(_figures, (market, plain, None, None, None), sampling, **options))
-    simulated = [Simulated({}, {}) for _ in holdings]
+    simulated = [HoldingOutputs({}, {}) for _ in holdings]
     parts: tuple[dict[str, Any], ...] = (streamed.estimates, streamed.samples)
     for part, outputs in enumerate(parts):
         for label, output in outputs.items():

@@ -15,7 +15,7 @@ from jaxval.studies.gas_plant._study import GasPlantCase
 from jaxval.valuation._chain import fit_policies
 from jaxval.valuation._picking import picker
 from jaxval.valuation._position import Operation, Position
-from jaxval.valuation._simulation import Holding, Simulated, simulate_holdings
+from jaxval.valuation._simulation import Holding, HoldingOutputs, simulate_holdings
 from jaxval.valuation.positions._kinds import position_of
 
 DAYS = 365
@@ -41,7 +41,9 @@ class FittedPlant:
         prices = picker(self.market, "market")(self.position.view.market(model.process))
         return prices | self.position.pick_parameters(model.asset)
 
-    def simulate(self, sampling: jaxval.Sampling, greeks: Any = False, greek_paths: int | None = None) -> Simulated:
+    def simulate(
+        self, sampling: jaxval.Sampling, greeks: Any = False, greek_paths: int | None = None
+    ) -> HoldingOutputs:
         """The valuation's own pass, without its monthly totals."""
         holding = Holding(self.operation.asset, self.operation.policy, self.position.view, select(self.model, greeks))
         return simulate_holdings(self.market.process, [holding], sampling, "Valuing", greek_paths=greek_paths)[0]
