@@ -27,6 +27,7 @@ from jaxval.valuation._gammas import Gammas, gammas, with_number
 from jaxval.valuation._investment import Costs, InvestmentSection
 from jaxval.valuation._settings import Settings, ValuationSection
 from jaxval.valuation._sizing import BestSize, Trial, best_size
+from jaxval.valuation.positions._kinds import AnyAsset
 
 
 class SiteData(MarketData):
@@ -57,7 +58,7 @@ class AssetCase(Case):
         return self
 
     @abc.abstractmethod
-    def build(self) -> dict[str, Any]:
+    def build(self) -> dict[str, AnyAsset]:
         """The assets, by the keys of their tables."""
 
     @property

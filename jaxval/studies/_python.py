@@ -4,7 +4,7 @@ import dataclasses
 import datetime
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import pandas as pd
 
@@ -27,7 +27,7 @@ from jaxval.valuation._chain import Valuation, value_assets
 from jaxval.valuation._investment import InvestmentSection
 from jaxval.valuation._presentation import present, price_fans
 from jaxval.valuation._settings import Settings
-from jaxval.valuation.positions._kinds import kind_of
+from jaxval.valuation.positions._kinds import AnyAsset, kind_of
 from jaxval.valuation.positions._own import OwnFigures
 from jaxval.valuation.positions._plant import PlantFigures
 
@@ -38,7 +38,12 @@ class OwnResult(AssetResult, OwnFigures):
 
 
 def value_asset(
-    market: Market, asset: Any, *, investment: CaseTable | None = None, currency: str = "EUR", **valuation: Unchecked
+    market: Market,
+    asset: AnyAsset,
+    *,
+    investment: CaseTable | None = None,
+    currency: str = "EUR",
+    **valuation: Unchecked,
 ) -> Result:
     """Value one asset on a market, with its distribution, bounds, months and, if there are quotes, its hedge.
 
@@ -71,7 +76,7 @@ def value_asset(
 
 def value_book(
     market: Market,
-    assets: Mapping[str, Any],
+    assets: Mapping[str, AnyAsset],
     *,
     investment: CaseTable | None = None,
     currency: str = "EUR",
@@ -104,7 +109,7 @@ def value_book(
 
 def _valued(
     market: Market,
-    assets: dict[str, Any],
+    assets: dict[str, AnyAsset],
     keys: Keywords,
     investment: CaseTable | None,
     study: str,

@@ -14,6 +14,7 @@ from jaxval._errors import InputError
 from jaxval._estimate import Estimate, linearised, sample_mean
 from jaxval._memory import recall, remembering
 from jaxval._padding import lengthened, spare_days
+from jaxval._parameters import Numbers
 from jaxval._threads import side_by_side
 from jaxval.assets._passive import Forwards, no_decisions
 from jaxval.engine._bounds import Bounds, Gaps, measure_gaps
@@ -43,7 +44,7 @@ from jaxval.valuation._sizing import BestSize
 from jaxval.valuation._tolerance import to_tolerance
 from jaxval.valuation._variance_split import SPLIT_PATHS
 from jaxval.valuation._view import Observed, View
-from jaxval.valuation.positions._kinds import position_of
+from jaxval.valuation.positions._kinds import AnyAsset, position_of
 
 # Only the state that a day ends in hangs on tomorrow, so a few draws of it make a tight bound.
 _NESTED_DRAWS = 8
@@ -79,7 +80,7 @@ class Valuation:
     def figures(self, valued: Valued | None = None) -> Figures:
         """Those of one position or, with none, of their total."""
         outcome = valued.outcome if valued else self.total
-        figures = figures_of(outcome, self.market, self.anchoring, self.settings, valued and valued.position)
+        figures = figures_of(outcome, self.market, self.anchoring, self.settings, valued.position if valued else None)
         whole = self.investment and (valued is None or len(self.positions) == 1)
         return dataclasses.replace(figures, **self.monitored, investment=self.appraisal if whole else None)
 
@@ -109,7 +110,7 @@ class Valuation:
 
 
 def value_assets(
-    market: Market, assets: Mapping[str, Any], settings: Settings, price_key: str = "data.price"
+    market: Market, assets: Mapping[str, AnyAsset], settings: Settings, price_key: str = "data.price"
 ) -> Valuation:
     """`assets` are by their tables in the case. On history, `price_key` names the Greek to the price of power."""
     if settings.tolerance and isinstance(market, SuppliedMarket):
@@ -124,7 +125,7 @@ def value_assets(
         return to_tolerance(run, lambda valuation: valuation.total.value, settings.paths, settings.tolerance)
 
 
-def _value_once(market: Market, assets: Mapping[str, Any], settings: Settings, price_key: str) -> Valuation:
+def _value_once(market: Market, assets: Mapping[str, AnyAsset], settings: Settings, price_key: str) -> Valuation:
     if market.inputs.forwards and settings.control_variates:
         raise InputError("valuation.control_variates: the forward curve already acts as one. Switch it off.")
     if isinstance(market, KnownMarket):
@@ -189,7 +190,7 @@ def _on_history(position: Position, market: KnownMarket, price_key: str) -> Valu
     return Valued(position, outcome, best)
 
 
-def _mean(batches: np.ndarray) -> Estimate:
+def _mean(batches: Numbers) -> Estimate:
     """On known prices there is one batch, unless the asset itself is random."""
     return Estimate(batches[..., 0]) if batches.shape[-1] == 1 else sample_mean(batches, False)
 

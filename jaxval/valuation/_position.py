@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from jaxval._errors import InputError
 from jaxval._estimate import Estimate
 from jaxval._keys import entries
+from jaxval._types import Observations, PyTree
 from jaxval.assets._discounting import Discounting
 from jaxval.engine._asset import Asset
 from jaxval.engine._basis import Basis
@@ -30,7 +31,7 @@ from jaxval.valuation._settings import Settings
 from jaxval.valuation._view import Observed, View
 
 # From an engine's asset, and each step's observation and moves, to its present value ("cash") and other quantities.
-Ledger = Callable[[Any, Any, Any], dict[str, Float[Array, "day path"]]]
+Ledger = Callable[[Any, Observations, PyTree], dict[str, Float[Array, "day path"]]]
 # Over the whole horizon "cash" is the value, which a hedge or control variates make more exact. Its plain mean is kept
 # under this name, to set against other sums over the same paths, whose noise it shares.
 PLAIN_CASH = "plain cash"
@@ -104,8 +105,8 @@ class Position(abc.ABC):
     figures: ClassVar[type[Figures]] = Figures
     basis: ClassVar[Basis | None] = None
     bound_paths: ClassVar[int] = 64
-    # That of the asset which `operate` gives: a module-level function, with the quantities that `exact` reports.
-    ledger: ClassVar[Ledger] = staticmethod(ledger_by_step)
+    # The `Ledger` of the asset which `operate` gives: a module-level function, with what `exact` reports.
+    ledger: ClassVar[staticmethod] = staticmethod(ledger_by_step)
 
     @property
     @abc.abstractmethod

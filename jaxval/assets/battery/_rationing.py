@@ -163,8 +163,11 @@ class RationedProgramme(StockProgramme):
         return super().figures(move.stock, observation | {DISCHARGED: move.discharged}, inputs)
 
     def in_hindsight(
-        self, observations: "Observation", stages: StockStage, moves: RationedMove
-    ) -> tuple[PyTree, Numbers]:  # type: ignore[override]
+        self,
+        observations: "Observation",
+        stages: StockStage,
+        moves: RationedMove,  # type: ignore[override]
+    ) -> tuple[PyTree, Numbers]:
         """Each path pays, throughout a year or the horizon, the mean of the tolls that it met there."""
         days: Day = stages.inputs
         if days.plan is None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import Field
 
@@ -15,6 +15,7 @@ from jaxval.valuation._gammas import Gammas
 from jaxval.valuation._position import PLAIN_CASH
 from jaxval.valuation._settings import BatteryMethod, ValuationSection
 from jaxval.valuation.positions._battery import BatteryFigures
+from jaxval.valuation.positions._kinds import AnyAsset
 
 
 class BatteryValuationSection(BatteryMethod, ValuationSection):
@@ -32,7 +33,7 @@ class BatteryCase(AssetCase):
     site: SiteSection | None = None
     valuation: BatteryValuationSection = Field(default_factory=BatteryValuationSection)
 
-    def build(self) -> dict[str, Any]:
+    def build(self) -> dict[str, AnyAsset]:
         return {"battery": self.battery.build(self.site, OUTPUT if self.sites else None)}
 
 

@@ -1,7 +1,7 @@
 """The tables of a book's case."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
@@ -20,6 +20,7 @@ from jaxval.data._load import Step
 from jaxval.data._spec import SeriesSpec
 from jaxval.markets._data import OUTPUT, Sites
 from jaxval.valuation._settings import Settings
+from jaxval.valuation.positions._kinds import AnyAsset
 
 
 class PlantEntry(PlantSection):
@@ -97,11 +98,11 @@ class BookCase(AssetCase):
     """The positions, by name. Each has a `kind`, and the keys of that study's own table."""
     valuation: Settings = Field(default_factory=Settings)
 
-    def build(self) -> dict[str, Any]:
-        built: dict[str, Any] = {}
+    def build(self) -> dict[str, AnyAsset]:
+        built: dict[str, AnyAsset] = {}
         for name, entry in self.assets.items():
             column = f"{OUTPUT}.{name}" if getattr(entry, "output", None) is not None else None
-            asset: Any
+            asset: AnyAsset
             if isinstance(entry, ContractEntry):
                 asset = entry.contract.build(entry.park, column)
             else:
@@ -126,6 +127,6 @@ class BookCase(AssetCase):
         return self.model_copy(update={"assets": self.assets | filled})
 
 
-def key_of(name: str, asset: Any) -> str:
+def key_of(name: str, asset: AnyAsset) -> str:
     """The table of a book's case that holds an asset's own keys."""
     return f"assets.{quoted(name)}" + ".contract" * isinstance(asset, Contract)

@@ -1,7 +1,7 @@
 """The gas-plant study: what a flexible plant is worth, on known or simulated prices."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, ClassVar
 
 from pydantic import Field
 
@@ -16,6 +16,7 @@ from jaxval.studies.gas_plant._presentation import present_plant
 from jaxval.valuation._chain import Valuation
 from jaxval.valuation._gammas import Gammas
 from jaxval.valuation._settings import PlantMethod, ValuationSection
+from jaxval.valuation.positions._kinds import AnyAsset
 from jaxval.valuation.positions._plant import PlantFigures
 
 
@@ -42,7 +43,7 @@ class GasPlantCase(AssetCase):
     plant: PlantSection
     valuation: PlantValuationSection = Field(default_factory=PlantValuationSection)
 
-    def build(self) -> dict[str, Any]:
+    def build(self) -> dict[str, AnyAsset]:
         return {"plant": self.plant.build()}
 
     @property

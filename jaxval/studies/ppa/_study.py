@@ -1,7 +1,7 @@
 """The ppa study: a contract settled on history, or valued on joint simulations of price and output."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 from pydantic import model_validator
 
@@ -11,6 +11,7 @@ from jaxval.studies.ppa._presentation import present_contract
 from jaxval.valuation._chain import Valuation
 from jaxval.valuation._gammas import Gammas
 from jaxval.valuation.positions._contract import ContractFigures
+from jaxval.valuation.positions._kinds import AnyAsset
 
 
 class PpaCase(AssetCase):
@@ -30,7 +31,7 @@ class PpaCase(AssetCase):
             )
         return self
 
-    def build(self) -> dict[str, Any]:
+    def build(self) -> dict[str, AnyAsset]:
         return {"contract": self.contract.build(self.park)}
 
     def filled(self) -> Self:

@@ -11,6 +11,7 @@ from jaxval.cases._storage import StorageSection
 from jaxval.valuation._chain import Valuation
 from jaxval.valuation._gammas import Gammas
 from jaxval.valuation._presentation import lines
+from jaxval.valuation.positions._kinds import AnyAsset
 from jaxval.valuation.positions._stock_presentation import present_stock, with_stock_figures
 from jaxval.valuation.positions._storage import StorageFigures
 
@@ -20,7 +21,7 @@ class StorageCase(StockCase):
 
     storage: StorageSection
 
-    def build(self) -> dict[str, Any]:
+    def build(self) -> dict[str, AnyAsset]:
         return {"storage": self.storage.build()}
 
 

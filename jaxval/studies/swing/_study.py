@@ -1,7 +1,6 @@
 """The swing study: a swing contract on known or simulated prices."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from jaxval._presentation import Headline, Presentation
 from jaxval.cases._assets import AssetResult, of_market, sole_figures
@@ -9,6 +8,7 @@ from jaxval.cases._stock import StockCase
 from jaxval.cases._swing import SwingSection
 from jaxval.valuation._chain import Valuation
 from jaxval.valuation._gammas import Gammas
+from jaxval.valuation.positions._kinds import AnyAsset
 from jaxval.valuation.positions._stock_presentation import present_stock, with_stock_figures
 from jaxval.valuation.positions._swing import SwingFigures
 
@@ -18,7 +18,7 @@ class SwingCase(StockCase):
 
     swing: SwingSection
 
-    def build(self) -> dict[str, Any]:
+    def build(self) -> dict[str, AnyAsset]:
         return {"swing": self.swing.build()}
 
 

@@ -1,8 +1,7 @@
 """The position of each class of asset. A new kind of asset is added here."""
 
-from typing import Any
-
 from jaxval._errors import InputError
+from jaxval._types import Unchecked
 from jaxval.assets.battery._battery import Battery
 from jaxval.assets.contract._contract import Contract
 from jaxval.assets.plant._plant import Plant
@@ -22,6 +21,7 @@ from jaxval.valuation.positions._plant import PlantPosition
 from jaxval.valuation.positions._storage import StoragePosition
 from jaxval.valuation.positions._swing import SwingPosition
 
+AnyAsset = Plant | Battery | Contract | Storage | Swing | Asset
 # With the table that holds each in its own study.
 POSITIONS: dict[type, tuple[type[Position], str]] = {
     Plant: (PlantPosition, "plant"),
@@ -33,7 +33,7 @@ POSITIONS: dict[type, tuple[type[Position], str]] = {
 }
 
 
-def kind_of(asset: Any) -> tuple[type[Position], str]:
+def kind_of(asset: object) -> tuple[type[Position], str]:
     for kind, position in POSITIONS.items():
         if isinstance(asset, kind):
             return position
@@ -41,7 +41,7 @@ def kind_of(asset: Any) -> tuple[type[Position], str]:
     raise InputError(f"An asset must be one of {names}, but this is a {type(asset).__name__}.")
 
 
-def position_of(asset: Any, key: str, market: Market, settings: Settings) -> Position:
+def position_of(asset: Unchecked, key: str, market: Market, settings: Settings) -> Position:
     kind = kind_of(asset)[0]
     own = {"bare": market.bare} if kind is OwnPosition and isinstance(market, OwnMarket) else {}
     position = kind(asset, key, market.calendar, settings, market.observed, isinstance(market, KnownMarket), **own)
