@@ -16,6 +16,7 @@ from jaxval._memory import recall, remembering
 from jaxval._padding import lengthened, spare_days
 from jaxval._parameters import Numbers
 from jaxval._threads import side_by_side
+from jaxval._types import PyTree
 from jaxval.assets._passive import Forwards, no_decisions
 from jaxval.engine._bounds import Bounds, Gaps, measure_gaps
 from jaxval.engine._controls import fit_controls
@@ -221,7 +222,7 @@ def _holding(position: Position, operation: Operation, best: Best, market: Marke
     view, settings = position.view, position.settings
     model = Model(view.process(anchoring.process), operation.asset)
 
-    def pick(numbered: Model) -> dict[str, Any]:
+    def pick(numbered: Model) -> dict[str, PyTree]:
         prices = anchoring.greeks(view.market(numbered.process), picker(market, settings.greeks))
         return prices | (position.pick_parameters(numbered.asset) if settings.greeks else {})
 
@@ -279,7 +280,7 @@ def _hedged(outcomes: list[Outcome], market: Market, anchoring: Anchoring, setti
     deltas = [{name: outcome.greeks[f"forwards.{name}"] for name in curves} for outcome in outcomes]
     sold = [Forwards({name: forward_quantities(curves[name], own[name].mean) for name in curves}) for own in deltas]
 
-    def pick(numbered: Model) -> dict[str, Any]:
+    def pick(numbered: Model) -> dict[str, PyTree]:
         return picker(market, settings.greeks)(anchoring.original(view.market(numbered.process)))
 
     selection = select(Model(view.process(anchoring.process), sold[0]), pick)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxval._estimate import Estimate, warn_if_carried_by_few
+from jaxval._types import Keywords
 from jaxval.engine._policy_error import error_behind
 from jaxval.markets._delivery_days import periods_of
 from jaxval.markets._market import Market
@@ -84,7 +85,7 @@ def figures_of(
     """Those of one position or, with none, of a book's total."""
     subject = position.key if position else "the book"
     whole = outcome.whole
-    figures: dict[str, Any] = {
+    figures: Keywords = {
         "value": outcome.value,
         "intrinsic": outcome.intrinsic,
         "extrinsic": outcome.value - outcome.intrinsic,

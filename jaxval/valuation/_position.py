@@ -14,9 +14,11 @@ from jaxtyping import Array, Float
 from jaxval._errors import InputError
 from jaxval._estimate import Estimate
 from jaxval._keys import entries
+from jaxval._parameters import Numbers
 from jaxval._types import Observations, PyTree
 from jaxval.assets._discounting import Discounting
 from jaxval.engine._asset import Asset
+from jaxval.engine._backup import Moves
 from jaxval.engine._basis import Basis
 from jaxval.engine._bounds import Relaxation
 from jaxval.engine._policy import Policy, Schedule
@@ -37,7 +39,7 @@ Ledger = Callable[[Any, Observations, PyTree], dict[str, Float[Array, "day path"
 PLAIN_CASH = "plain cash"
 
 
-def ledger_by_step(asset: Asset, observations: Any, moves: Any) -> dict[str, Float[Array, "step path"]]:
+def ledger_by_step(asset: Asset, observations: Observations, moves: Moves) -> dict[str, Float[Array, "step path"]]:
     table, inputs = asset.moves(), asset.inputs(len(jax.tree.leaves(moves)[0]))
     return jax.lax.map(lambda step: outcomes(asset, table, *step), (moves, observations, inputs))
 
@@ -81,10 +83,10 @@ class Training(NamedTuple):
     """What a policy is fitted to."""
 
     # As the asset observes them, with the axes (step, ..., path). None if it asked for no paths.
-    observations: Any
+    observations: Observations
     sampling: Sampling
     # Found only if asked for: the innovations behind those paths, and the market's mean with the axes (day, ...).
-    shocks: Callable[[], Any]
+    shocks: Callable[[], Numbers]
     expected: Callable[[], Observed]
 
 
@@ -121,7 +123,7 @@ class Position(abc.ABC):
         return self.exact()
 
     @abc.abstractmethod
-    def pick_parameters(self, asset: Any) -> dict[str, Any]:
+    def pick_parameters(self, asset: Any) -> dict[str, PyTree]:
         """The leaves of an engine's asset that have a Greek, by case key."""
 
     @property
@@ -170,7 +172,7 @@ class Position(abc.ABC):
         """Whether a Greek is to one of its keys."""
         return key.startswith(f"{self.key}.")
 
-    def schedule(self, prices: Observed, moves: Any) -> pd.DataFrame:
+    def schedule(self, prices: Observed, moves: Moves) -> pd.DataFrame:
         """A row for each period, from one path's prices and the moves of `exact` on it. Both have the path last."""
         raise InputError(f"{self.key} has no schedule to write.")
 
