@@ -23,6 +23,8 @@ QUICK = {
     "portfolio": SMALL | {"valuation.fit_paths": 500, "valuation.confidence": 0.9},
     "battery": {},
     "battery-structural": SMALL | {"valuation.days": 30, "valuation.bound_paths": 4},
+    "book": SMALL | {"valuation.days": 30, "valuation.bound_paths": 0, "valuation.variance_split": False},
+    "site": {"valuation.paths": 32, "valuation.days": 30},
     "storage": STOCK,
     "swing": STOCK,
     "ppa": SMALL | {"valuation.days": 30},
