@@ -15,6 +15,8 @@ from jaxval._fusion import Vector
 from jaxval._parameters import Numbers
 from jaxval._types import Inputs, Observation, Terms
 
+# The name under which an asset that can fail observes a uniform number of its own at each step.
+CHANCE = "chance"
 # Selecting among this many numbers vectorises, and looking one up does not.
 _SELECTED_ROWS = 4
 

@@ -9,9 +9,6 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxval._types import Inputs, Observation, State
 
-# The name under which an asset that can fail observes a uniform number of its own at each step.
-CHANCE = "chance"
-
 
 class NoiseSource(Protocol):
     @property

@@ -12,9 +12,10 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxval._fusion import materialise
 from jaxval._parameters import Numbers
 from jaxval._types import Inputs, Observation, Observations, PyTree, State
+from jaxval.engine._asset import CHANCE
 from jaxval.engine._forward import over_paths
 from jaxval.engine._noise import Noise
-from jaxval.processes._process import CHANCE, Derived, NoiseSource, Process
+from jaxval.processes._process import Derived, NoiseSource, Process
 from jaxval.processes._with_previous import WithPrevious
 
 Observed = dict[str, Numbers]

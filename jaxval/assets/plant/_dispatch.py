@@ -14,9 +14,8 @@ from jaxval._types import Inputs, Observation, Terms
 from jaxval.assets._discounting import Discounting
 from jaxval.assets.plant._plant import Duty, Plant, Volumes
 from jaxval.assets.plant._rules import Calendar, Rules
-from jaxval.engine._asset import MoveTable, Periods
+from jaxval.engine._asset import CHANCE, MoveTable, Periods
 from jaxval.engine._rationing import Rationed, Rations
-from jaxval.processes._process import CHANCE
 
 Information = Literal["day-ahead", "myopic"]
 Features = Literal["spark", "prices", "spread"]

@@ -16,13 +16,13 @@ from jaxval._types import Inputs
 from jaxval.assets.plant._dispatch import KnownDays
 from jaxval.assets.plant._feasibility import Horizon
 from jaxval.assets.plant._limited_schedule import best_within_limits
+from jaxval.engine._asset import CHANCE
 from jaxval.engine._basis import Powers
 from jaxval.engine._policy import Policy, Schedule, follow
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._selection import Selection
 from jaxval.engine._table_programme import NO_MOVE
 from jaxval.engine._value import train
-from jaxval.processes._process import CHANCE
 from jaxval.valuation._position import Best, ledger_by_step
 from jaxval.valuation._view import Observed
 from jaxval.valuation.positions._plant_limits import bumped, train_within_limits
