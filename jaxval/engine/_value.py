@@ -209,7 +209,7 @@ def with_bounds(
 
 def _cpu_chunk(numbers_a_path: int, greeks: bool) -> int:
     """Long enough to hide the cost of launching each small kernel, and short enough to keep a tape near the core."""
-    paths = 2 ** int(np.clip(np.log2((4e6 if greeks else 8e6) / numbers_a_path), 6, 13))
+    paths = 2 ** int(np.clip(np.log2((4e6 if greeks else 8e6) / numbers_a_path), 5, 13))
     # Rows that lie a whole number of pages apart compete for the same few lines of the cache.
     return paths + 16 if paths >= 1024 else paths
 
