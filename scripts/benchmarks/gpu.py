@@ -34,7 +34,7 @@ from jaxval.engine._chunks import OnDevices
 from jaxval.engine._noise import seed_key
 from jaxval.valuation import _simulation
 
-PATHS = 1_000_000
+PATHS, _TRIAL_PATHS = 1_000_000, 1_000
 # The figures are those of XLA's own description of the device. JAX takes three quarters of its memory.
 _MEMORY = 84_929_347_584
 _H100 = f"""
@@ -124,12 +124,12 @@ def _works_of(name: str) -> list[Work]:
 
     def note(kernel: Callable, arguments: Any, sampling: Any, cpu_chunk: int, *others: Any) -> Any:
         # Bounds and pilots have paths of their own.
-        paths = PATHS if sampling.paths == 256 and others[1] == 0 else sampling.paths
+        paths = PATHS if sampling.paths == _TRIAL_PATHS and others[1] == 0 else sampling.paths
         works.setdefault(kernel, Work(kernel, arguments, sampling, cpu_chunk, paths))
         return chunks(kernel, arguments, sampling, cpu_chunk, *others)
 
     with mock.patch.object(_stream, "chunks", note), warnings.catch_warnings(action="ignore"):
-        jaxval.run(name, {"valuation.paths": 256})
+        jaxval.run(name, {"valuation.paths": _TRIAL_PATHS})
     return list(works.values())
 
 
