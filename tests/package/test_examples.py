@@ -29,6 +29,37 @@ QUICK = {
     "swing": STOCK,
     "ppa": SMALL | {"valuation.days": 30},
 }
+# What a desk changes from one run to the next: paths, dates, prices, quotes and terms.
+AGAIN = {"valuation.paths": 300, "valuation.seed": 5}
+NEXT_DAY = {
+    "market-value": AGAIN,
+    "wind-investment": AGAIN | {"valuation.rate": 0.06},
+    "utilization": AGAIN | {"valuation.rate": 0.04},
+    "portfolio": AGAIN | {"valuation.threshold": 0.45},
+    "battery": {"valuation.rate": 0.02},
+    "swing": AGAIN | {"forwards.gas.2027-10": 31.0},
+    "ppa": AGAIN | {"valuation.start": "2027-01-02", "forwards.power.2027-Q1": 95.0},
+}
+
+
+def traced_by(work):
+    """The programs that `work` makes, as JAX itself reports them."""
+    names = []
+
+    def note(event, seconds, fun_name="", **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        work()
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+    return names
+
+
+def test_a_new_program_is_counted():
+    assert traced_by(lambda: jax.jit(lambda x: x + 1)(1.0))
 
 
 @pytest.fixture
@@ -63,12 +94,14 @@ def test_every_example_is_tried_and_has_a_stored_result():
 @pytest.mark.parametrize("name", QUICK)
 def test_an_example_runs_saves_and_exports_for_cuda(name, kernels, tmp_path):
     """It runs on the model stored in format 1, which must therefore still open."""
-    result = jaxval.run(name, QUICK[name] | {"model.file": str(STORED / name / "model.json")})
+    stored_model = {"model.file": str(STORED / name / "model.json")}
+    result = jaxval.run(name, QUICK[name] | stored_model)
     assert_fit_for_a_gpu(kernels)
     assert "greeks" not in result.tables or result.tables["greeks"]["at"].notna().all()
     jaxval.save(result, tmp_path, paths=2 if result.presentation.paths else 0)
     saved, stored = jaxval.load_result(tmp_path), json.loads((STORED / name / "result.json").read_text())
     assert saved["model"].keys() >= stored["model"].keys()
+    assert name not in NEXT_DAY or not traced_by(lambda: jaxval.run(name, QUICK[name] | stored_model | NEXT_DAY[name]))
     assert (tmp_path / "report.html").read_text().count("<figure") == len(result.presentation.charts) > 1
 
 
