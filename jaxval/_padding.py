@@ -32,7 +32,8 @@ def spare_days(days: int, *modules: PyTree) -> int:
         return 0
     spare = padded_size(days) - days
     # An array by day that its annotation does not show to be one would be left short.
-    return 0 if any(np.shape(leaf)[:1] == (days,) for leaf in jax.tree.leaves(lengthened(modules, spare))) else spare
+    pairs = zip(*map(jax.tree.leaves, (modules, lengthened(modules, spare))), strict=True)
+    return 0 if any(np.shape(old)[:1] == np.shape(new)[:1] == (days,) for old, new in pairs) else spare
 
 
 def _takes_idle_days(module: object) -> bool:

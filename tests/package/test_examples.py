@@ -32,6 +32,7 @@ QUICK = {
 # What a desk changes from one run to the next: paths, dates, prices, quotes and terms.
 AGAIN = {"valuation.paths": 300, "valuation.seed": 5}
 NEXT_DAY = {
+    "gas-plant": AGAIN | {"valuation.start": "2012-04-26", "valuation.days": 29, "model.spot.gas": 19.8},
     "market-value": AGAIN,
     "wind-investment": AGAIN | {"valuation.rate": 0.06},
     "utilization": AGAIN | {"valuation.rate": 0.04},
