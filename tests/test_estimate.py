@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import jaxval
 from jaxval._errors import collect_warnings
 from jaxval._estimate import Estimate, Moments, sample_mean, sample_quantile, total, warn_if_carried_by_few
 
@@ -56,3 +57,9 @@ def test_a_figure_that_a_few_paths_carry_is_announced(volatility, paths, warned)
     with collect_warnings() as warnings:
         warn_if_carried_by_few("It", sample_mean(np.random.default_rng(1).lognormal(0, volatility, paths)))
     assert bool(warnings) == warned
+
+
+def test_a_value_that_a_few_paths_carry_is_announced():
+    paths = np.random.default_rng(1).lognormal(0, 4, (1, 4000))
+    with pytest.warns(jaxval.JaxvalWarning, match="The value: a handful of paths"):
+        jaxval.value(paths, jaxval.Bermudan(strike=1, rate=0, kind="call"))

@@ -17,7 +17,7 @@ from jaxval.data._load import Step
 from jaxval.data._spec import SeriesSpec
 from jaxval.markets._data import OUTPUT, MarketData, Sites
 from jaxval.markets._kinds import MARKETS, AnyModel, by_default, fit_inputs
-from jaxval.markets._known import HistorySection, KnownMarket, needs_a_model
+from jaxval.markets._known import NO_HISTORY, HistorySection, KnownMarket, needs_a_model
 from jaxval.markets._market import Market, MarketInputs
 from jaxval.markets.forwards._tables import FuelForwardsSection
 from jaxval.valuation._backtest import BacktestSection, Subject, values_and_capture_rates
@@ -51,6 +51,8 @@ class AssetCase(Case):
 
     @model_validator(mode="after")
     def _check_market(self) -> Self:
+        if self.data is None and self.model.kind == "history":
+            raise ValueError(NO_HISTORY)
         asked = {f"valuation.{name}": getattr(self.valuation, name) for name in ("gammas", "start", "days")}
         for key, value in ({"forwards": self.forwards} | asked).items():
             if value and self.model.kind == "history":

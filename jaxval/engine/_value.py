@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxval._errors import InputError
-from jaxval._estimate import Estimate
+from jaxval._estimate import Estimate, warn_if_carried_by_few
 from jaxval._types import Observations, PyTree
 from jaxval.engine._asset import Asset
 from jaxval.engine._asset_checks import check_model
@@ -135,6 +135,7 @@ def value(
         return _stream_policy(model, policy, sampling, select(model, greeks), controls, groups)
 
     valuation = under(policy, sampling)
+    warn_if_carried_by_few("The value", valuation.value)
     if slopes := without_thresholds(valuation.greeks, model, select(model, greeks), steps):
         errors = policy_errors(lambda *each: under(*each).greeks, policy, fit, sampling)
         slopes = {name: with_policy_error(greek, errors[name]) for name, greek in slopes.items()}
@@ -198,13 +199,10 @@ def _stream_policy(
 def with_bounds(
     valuation: Valuation, model: Model, relaxation: Relaxation, sampling: Sampling, bounds: Bounds
 ) -> Valuation:
-    def above(gap: Estimate) -> Estimate:
-        return Estimate(valuation.value.mean + gap.mean, np.hypot(valuation.value.stderr, gap.stderr))
-
     foresight, dual = measure_gaps(model, valuation.policy, relaxation, sampling, bounds)
     # Foresight is itself a dual bound, with no charge; where decisions hardly matter it is the tighter one.
-    upper = None if dual is None else above(min(dual, foresight, key=lambda gap: gap.mean))
-    return dataclasses.replace(valuation, perfect_foresight=above(foresight), upper_bound=upper)
+    upper = None if dual is None else valuation.value + min(dual, foresight, key=lambda gap: gap.mean)
+    return dataclasses.replace(valuation, perfect_foresight=valuation.value + foresight, upper_bound=upper)
 
 
 def _cpu_chunk(numbers_a_path: int, greeks: bool) -> int:

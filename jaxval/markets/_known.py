@@ -13,6 +13,8 @@ from jaxval.markets._market import Market, MarketInputs
 from jaxval.processes._process import Process
 from jaxval.processes._recorded import Recorded
 
+NO_HISTORY = 'data: model.kind = "history" needs a [data] table with the prices. Add one.'
+
 
 class HistorySection(Section):
     """No model: the prices in `[data]`, as they were."""
@@ -32,7 +34,7 @@ class KnownMarket(Market):
         for key in filter(asked.get, asked):
             raise needs_a_model(key)
         if (history := inputs.history) is None:
-            raise InputError('data: model.kind = "history" needs a [data] table with the prices. Add one.')
+            raise InputError(NO_HISTORY)
         if len(history) < 2 and history.index.tz is not None:
             raise InputError("data: there is only one price. Give more data.")
         calendar = DeliveryDays(history.index)
