@@ -58,7 +58,7 @@ def _cards(headlines: list[Headline]) -> list[list[tuple[str, ...]]]:
     for line in headlines:
         if not (cards and line.label.startswith(" ")):
             cards.append([])
-        cards[-1].append(_row(line))
+        cards[-1].append((line.label.strip(), *_row(line)[1:]))
     return cards
 
 
