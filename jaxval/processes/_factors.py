@@ -74,7 +74,7 @@ class SeasonalFactors(Process):
         names: The commodities.
 
     Example:
-        >>> gas = SeasonalFactors(30.0, mean_reversion=40, spot_volatility=1.0, long_volatility=0.3)
+        >>> gas = jaxval.SeasonalFactors(30.0, mean_reversion=40, spot_volatility=1.0, long_volatility=0.3)
         >>> jaxval.simulate(gas, steps=365, paths=1000)["gas"].shape
         (365, 1000)
     """

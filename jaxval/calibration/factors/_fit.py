@@ -64,8 +64,12 @@ def fit_factors(
         their `covariance`, in the order of the sorted keys; and `log_likelihood`.
 
     Example:
-        >>> fit = fit_factors(history[["gas", "carbon"]], given={"seasonal_volatility": 0})
-        >>> process = dataclasses.replace(fit.process, curve=[[30.0, 70.0]] * 365, start="2027-01-01")
+        >>> gas = jaxval.SeasonalFactors(30.0, mean_reversion=40, spot_volatility=1, long_volatility=0.3)
+        >>> days = pd.date_range("2024-01-01", periods=1000)
+        >>> prices = pd.Series(jaxval.simulate(gas, 1000, 1)["gas"][:, 0], days)
+        >>> fit = jaxval.fit_factors(prices, given={"seasonal_volatility": 0})
+        >>> print(f"{fit.parameters['spot_volatility'].item():.0f}")
+        1
     """
     daily = _daily(prices)
     names = tuple(map(str, daily.columns))

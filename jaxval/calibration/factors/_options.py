@@ -64,8 +64,12 @@ def calibrate_factors(
         `process`; its `parameters`; and `options`, a table of quoted and model volatilities.
 
     Example:
+        >>> volatilities = {"spot_volatility": 1.0, "long_volatility": 0.3}
+        >>> gas = jaxval.SeasonalFactors(30.0, mean_reversion=40, start="2027-01-01", **volatilities)
         >>> january = {"start": "2028-01-01", "end": "2028-01-31", "volatility": 0.45}
-        >>> calibrate_factors(process, [january], ["long_volatility"]).process
+        >>> gas = jaxval.calibrate_factors(gas, [january], ["long_volatility"]).process
+        >>> print(f"{gas.long_volatility.item():.2f}")
+        0.45
     """
     if not isinstance(process, SeasonalFactors):
         raise InputError(f"process must be a SeasonalFactors, but is a {type(process).__name__}.")

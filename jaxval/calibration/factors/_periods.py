@@ -96,7 +96,11 @@ def period_volatilities(process: SeasonalFactors, periods: Mapping[str, CaseTabl
         with each period up to the earlier of their expiries. They are those of the price plus its displacement.
 
     Example:
-        >>> period_volatilities(process, {"Q1": {"start": "2028-01-01", "end": "2028-03-31"}}).volatility
+        >>> volatilities = {"spot_volatility": 1.0, "long_volatility": 0.3}
+        >>> gas = jaxval.SeasonalFactors(30.0, mean_reversion=40, start="2027-01-01", **volatilities)
+        >>> table = jaxval.period_volatilities(gas, {"Q1": {"start": "2028-01-01", "end": "2028-03-31"}})
+        >>> print(f"{table.volatility.Q1:.2f}")
+        0.30
     """
     if not periods:
         raise InputError("periods must name at least one delivery period.")
