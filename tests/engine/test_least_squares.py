@@ -123,7 +123,7 @@ def test_the_default_policy_gives_the_delta_and_a_poor_one_owns_up_to_its_error(
     assert 0.004 < abs(poor.mean - exact) < 3 * poor.stderr
 
 
-@pytest.mark.parametrize("assets", [2, 5])
+@pytest.mark.parametrize("assets", [2, pytest.param(5, marks=pytest.mark.slow)])
 def test_max_calls_of_andersen_and_broadie(assets):
     option = jaxval.Bermudan(100, 0.05, dt=1 / 3, kind="call")
     for spot, (low, high) in MAX_CALLS[assets].items():

@@ -6,6 +6,8 @@ from markets.hourly_market import RESIDUAL, bump, market, quietly
 
 from jaxval._keys import value_at
 
+pytestmark = pytest.mark.slow
+
 # It reaches beyond the data. At a curve's last knot the value has a kink, where no Greek matches a bump.
 CURVE = {"knots_mw": [0, 40e3, 80e3], "coefficients": [-70, -10, 40, 100, 190]}
 CASE = {

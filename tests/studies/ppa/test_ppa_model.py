@@ -6,6 +6,8 @@ from markets.hourly_market import RESIDUAL, bump, market, quietly
 
 from jaxval._keys import value_at
 
+pytestmark = pytest.mark.slow
+
 PATHS = 1024
 CASE = {
     "study": "ppa",
