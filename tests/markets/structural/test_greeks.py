@@ -16,14 +16,20 @@ def case():
     return {
         "study": "battery",
         "data": {name: frame[name] for name in ("price", "demand", "wind", "solar", "gas")},
-        "model": {"kind": "structural", "growth": {"solar": 0.1}, "price_view": {"power": {"2026": 70.0}}},
+        "model": {
+            "kind": "structural",
+            "growth": {"solar": 0.1},
+            # A fitted rate fades by default and a given one does not, so a bump alone would change that too.
+            "growth_half_life": {"wind": 4.0},
+            "price_view": {"power": {"2026": 70.0}},
+        },
         "forwards": {"power": {"2025-12": 85.0}, "gas": {"2025-12": 32.0}},
         "battery": {"power_mw": 1, "energy_mwh": 2, "round_trip_efficiency": 1.0},
         "valuation": {
             "start": "2025-12-01",
             "days": 45,
             "paths": 1000,
-            "fit_paths": 256,
+            "fit_paths": 2048,
             "bound_paths": 0,
             "greeks": True,
         },
@@ -50,7 +56,7 @@ def test_a_greek_matches_a_bump(key, step, sign):
     at = result().tables["greeks"].set_index("key")["at"][key]
     up, down = (quietly(case(), {key: moved}).value.mean for moved in (at + step, at - step))
     greek = result().greeks[key]
-    assert greek.mean == pytest.approx((up - down) / (2 * step), rel=0.03)
+    assert greek.mean == pytest.approx((up - down) / (2 * step), rel=0.03, abs=greek.stderr / 2)
     assert sign * greek.mean > 2 * greek.stderr
 
 

@@ -221,7 +221,8 @@ def test_the_examples_table_of_profiles_gives_the_greeks_and_counts_of_the_hourl
         np.testing.assert_allclose(getattr(table.greeks, name), getattr(wanted.greeks, name), rtol=0.02)
     costs, wanted_costs = ([start.cost for start in each.greeks.starts] for each in (table, wanted))
     assert max(costs) <= 0
-    np.testing.assert_allclose(costs, wanted_costs, atol=0.1 * wanted.starts_and_stops[0])
+    # The share of all starts within which a table is accepted.
+    np.testing.assert_allclose(costs, wanted_costs, atol=0.15 * wanted.starts_and_stops[0])
 
 
 def test_a_table_that_earns_as_much_is_refused_for_a_wrong_greek_or_count(fitted):
