@@ -150,7 +150,8 @@ class PlantPosition(Position):
         if 0 < self.asset.limits.get("max_starts", 0) <= _FEW_STARTS:
             warn(
                 f"{self.key}.max_starts allows so few starts that the policy, which puts a price on them, may earn a "
-                "percent or two less than the best one. No policy earns more than perfect foresight."
+                "percent or two less than the best one, and its Greeks may be up to a tenth from those of a refitted "
+                "policy. No policy earns more than perfect foresight."
             )
         if len(self.asset.limits) > 1:
             warn(

@@ -127,7 +127,8 @@ def test_a_limit_on_starts_earns_nearly_what_counting_them_in_the_state_does():
     # Both are on the same paths. A price for a start stands in least well for a count when there are so few.
     assert figures.value.mean == pytest.approx(exact.mean, rel=0.02)
     up, down = (valued({"max_starts": 2, "variable_cost": cost})[1].value for cost in (2.25, 1.75))
-    assert figures.greeks["plant.variable_cost"].mean == pytest.approx((up - down).mean / 0.5, rel=0.03)
+    # A Greek holds the policy fixed, which is exact only for the best one. The run's warning allows a tenth.
+    assert figures.greeks["plant.variable_cost"].mean == pytest.approx((up - down).mean / 0.5, rel=0.1)
 
 
 def test_the_plants_of_a_book_fail_apart():
