@@ -93,6 +93,9 @@ class RationedProgramme(StockProgramme):
     def state_of(self, position: Meter) -> Row:  # type: ignore[override]
         return position.holding.stock
 
+    def nearest_state(self, stage: StockStage, position: Meter) -> Array:  # type: ignore[override]
+        return super().nearest_state(stage, position.holding)
+
     def as_expected(self, observation: "Observation", stage: StockStage) -> "Observation":
         if (plan := stage.inputs.plan) is None:
             return observation

@@ -1,5 +1,6 @@
 """A contract settled period by period against the market price."""
 
+import itertools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -157,5 +158,15 @@ def _all_of(flags: Array, count: int) -> Array:
 
 
 def _in_a_run(flags: Array, count: int) -> Array:
-    """Whether each flag lies in a stretch of at least `count` that are all 1."""
-    return 1 - _all_of(jnp.pad(1 - _all_of(flags, count), count - 1, constant_values=1), count)
+    """Whether each flag lies in a stretch of at least `count` that are all 1.
+
+    No product holds a flag twice, so the slope to each flag is the jump that flipping it makes.
+    """
+    padded = jnp.pad(flags, count)
+    # Whether at least 0, 1, 2... flags in a row are 1 on either side.
+    before, after = [jnp.ones_like(flags)], [jnp.ones_like(flags)]
+    for reach in range(1, count):
+        before.append(before[-1] * padded[count - reach : -count - reach])
+        after.append(after[-1] * padded[count + reach : reach - count])
+    exactly = [some - more for some, more in itertools.pairwise(before)] + before[-1:]
+    return flags * sum(left * right for left, right in zip(exactly, reversed(after), strict=True))
