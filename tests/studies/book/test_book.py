@@ -117,7 +117,9 @@ def test_every_kind_of_asset_runs_on_one_saved_market_and_gets_the_same_results(
     result = quietly(case)
     jaxval.save(result, tmp_path)
     shared = {"value", "intrinsic", "extrinsic", "perfect_foresight", "upper_bound", "cash_flow", "cash_flow_at_risk"}
-    for within, own in zip(result.assets.values(), alone(case, model={"file": tmp_path / "model.json"}), strict=True):
+    # A book keeps each site's copulas under its name, so the contract alone fits its own.
+    saved = {"file": tmp_path / "model.json", "copula": "gaussian"}
+    for within, own in zip(result.assets.values(), alone(case, model=saved), strict=True):
         assert abs((within.value - own.value).mean) < 4 * np.hypot(within.value.stderr, own.value.stderr)
         assert shared | {"distribution", "months", "years"} <= own.to_dict().keys()
         assert own.value.stderr < own.distribution.std.mean / np.sqrt(512)
