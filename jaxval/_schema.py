@@ -161,3 +161,8 @@ def _key(detail: Mapping[str, Any], table: Unchecked) -> str:
         elif detail["type"] == "missing" and position == len(detail["loc"]):
             key = f"{key}.{part}"
     return key.lstrip(".")
+
+
+def kind_tag(table: Unchecked) -> str:
+    """Picks the member of a union of tables by their `kind`."""
+    return f"<{table.get('kind') if isinstance(table, Mapping) else getattr(table, 'kind', None)}>"

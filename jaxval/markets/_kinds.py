@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Discriminator, Tag
 
 from jaxval._errors import InputError
 from jaxval._memory import remembering
-from jaxval._schema import Section, suggest, validate
+from jaxval._schema import Section, kind_tag, suggest, validate
 from jaxval._types import CaseTable, Unchecked
 from jaxval.markets._data import OUTPUT, MarketData
 from jaxval.markets._delivery_days import DeliverySection
@@ -35,10 +35,6 @@ MARKETS: dict[str, type[Market]] = {
 }
 
 
-def _tag(model: Unchecked) -> str:
-    return f"<{model.get('kind') if isinstance(model, Mapping) else getattr(model, 'kind', None)}>"
-
-
 AnyModel = Annotated[
     Annotated[HistorySection, Tag("<history>")]
     | Annotated[FactorsSection, Tag("<factors>")]
@@ -46,7 +42,7 @@ AnyModel = Annotated[
     | Annotated[StructuralSection, Tag("<structural>")]
     | Annotated[VecmSection, Tag("<vecm>")],
     Discriminator(
-        _tag,
+        kind_tag,
         custom_error_type="kind",
         custom_error_message=f"Input should have one of the kinds {', '.join(f'{kind!r}' for kind in MARKETS)}",
     ),

@@ -1,14 +1,12 @@
 """The tables of a book's case."""
 
-from collections.abc import Mapping
 from typing import Annotated, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from jaxval._keys import quoted
 from jaxval._limits import MAX_ASSETS
-from jaxval._schema import Section
-from jaxval._types import Unchecked
+from jaxval._schema import Section, kind_tag
 from jaxval.assets.contract._contract import Contract
 from jaxval.cases._assets import AssetCase
 from jaxval.cases._battery import BatterySection, SiteSection
@@ -73,10 +71,6 @@ class ContractEntry(Section):
         return self
 
 
-def _kind(entry: Unchecked) -> str:
-    return f"<{entry.get('kind') if isinstance(entry, Mapping) else getattr(entry, 'kind', None)}>"
-
-
 Entry = Annotated[
     Annotated[PlantEntry, Tag("<gas-plant>")]
     | Annotated[BatteryEntry, Tag("<battery>")]
@@ -84,7 +78,7 @@ Entry = Annotated[
     | Annotated[SwingEntry, Tag("<swing>")]
     | Annotated[ContractEntry, Tag("<ppa>")],
     Discriminator(
-        _kind,
+        kind_tag,
         custom_error_type="kind",
         custom_error_message='Input should have the kind "gas-plant", "battery", "storage", "swing" or "ppa"',
     ),

@@ -5,14 +5,14 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
 from jaxval._limits import MAX_DAYS
-from jaxval._schema import Positive, Section
+from jaxval._schema import Positive, Section, kind_tag
 from jaxval.cases._case import Case
 from jaxval.cases._power_curve import PowerCurveSection
 from jaxval.data._spec import Day, SeriesSpec
 from jaxval.distributions._copula_families import Family
 from jaxval.markets._data import MarketData
 from jaxval.markets._delivery_days import FirstDay
-from jaxval.markets._kinds import _tag, by_default
+from jaxval.markets._kinds import by_default
 from jaxval.markets.merit_order._sites import MonthlyCopulas, Technology
 from jaxval.markets.merit_order._tables import MeritOrderSection, Penetration
 from jaxval.markets.structural._section import StructuralSection
@@ -126,7 +126,7 @@ class ModelSection(MeritOrderSection):
 HourlyModel = Annotated[
     Annotated[ModelSection, Tag("<merit-order>")] | Annotated[StructuralSection, Tag("<structural>")],
     Discriminator(
-        _tag,
+        kind_tag,
         custom_error_type="kind",
         custom_error_message="Input should have the kind 'structural' or 'merit-order'",
     ),
