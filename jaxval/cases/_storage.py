@@ -70,7 +70,7 @@ class StorageSection(Section):
     """The first day of the contract, if that is after the first day valued."""
     end: Day | None = None
     """Its last day, by default the last day valued."""
-    commodity: Literal["gas", "power", "carbon"] = "gas"
+    commodity: Literal["power", "gas", "carbon"] = "gas"
     """The price that it trades at. Hourly prices are averaged by day."""
 
     @model_validator(mode="after")

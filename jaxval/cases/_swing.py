@@ -29,7 +29,7 @@ class SwingSection(Section):
     """What was taken before the first day valued. It counts towards both totals."""
     right: Literal["buy", "sell"] = "buy"
     """What the holder may do at the strike."""
-    index: Literal["gas", "power", "carbon"] | None = None
+    index: Literal["power", "gas", "carbon"] | None = None
     """The commodity whose price, times `index_share`, is added to the strike."""
     index_share: float = 1.0
     """The MWh or tonnes of the index in the strike of one MWh."""
@@ -41,7 +41,7 @@ class SwingSection(Section):
     """The first day of the contract, if that is after the first day valued."""
     end: Day | None = None
     """Its last day, by default the last day valued."""
-    commodity: Literal["gas", "power", "carbon"] = "gas"
+    commodity: Literal["power", "gas", "carbon"] = "gas"
     """What is delivered. Power is delivered evenly through the day."""
 
     @model_validator(mode="after")
