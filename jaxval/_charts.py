@@ -1,6 +1,7 @@
 """What a picture shows, as data. The report layer draws it."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -56,6 +57,19 @@ class Marker:
 
 
 Layer = Line | Fan | Histogram | Bars | Marker
+
+
+class Deferred(Sequence[Layer]):
+    """Layers that take long to work out, which a run that draws nothing is spared."""
+
+    def __init__(self, work: Callable[[], list[Layer]]) -> None:
+        self._layers = functools.cache(work)
+
+    def __len__(self) -> int:
+        return len(self._layers())
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._layers()[index]
 
 
 @dataclass(frozen=True)

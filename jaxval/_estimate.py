@@ -17,6 +17,8 @@ from jaxval._spelling import spell_estimate
 BATCHES = 512
 # Larger arrays, such as a year of hourly prices, go without batches.
 _MOST_BATCHED = 4096
+# Figures that are dear to find path by path are summed in fewer blocks, whose error is itself uncertain by 9%.
+BLOCKS = 64
 _HANDFUL = 5
 
 # A float, or a NumPy array of them.
@@ -149,6 +151,19 @@ class Moments:
         draws -= mean[..., None]
         return cls(count, mean, np.einsum("...p,...p->...", draws, draws), *batches)
 
+    @classmethod
+    def of_blocks(cls, sums: np.ndarray, antithetic: bool, paths: range) -> "Moments":
+        """From the sums over these paths by their draw's number modulo `BLOCKS`. The error then rests on the blocks."""
+        draws = np.arange(paths.start, paths.stop)[:: 1 + antithetic] // (1 + antithetic)
+        counts = np.bincount(draws % BLOCKS, minlength=BLOCKS)
+        return cls(len(draws), np.zeros(0), np.zeros(0), counts, np.zeros(0)).with_sums(sums / (1 + antithetic))
+
+    def with_sums(self, sums: np.ndarray) -> "Moments":
+        """Those of another figure over the same blocks."""
+        sums = np.asarray(sums, dtype=float)
+        mean = sums.sum(axis=-1) / self.count
+        return Moments(self.count, mean, 0 * mean, self.batch_counts, sums)
+
     def merged(self, other: "Moments") -> "Moments":
         count = int(self.count + other.count)
         shift = other.mean - self.mean
@@ -160,9 +175,13 @@ class Moments:
         stderr = np.sqrt(self.squares / max(self.count - 1, 1) / self.count)
         if not self.batch_counts.size:
             return Estimate(self.mean, stderr)
-        used = min(int(self.count), BATCHES)
+        used = min(int(self.count), len(self.batch_counts))
         deviations = self.batch_sums - self.batch_counts * np.asarray(self.mean)[..., None]
-        return batched(self.mean, stderr, deviations * (np.sqrt(used / max(used - 1, 1)) / self.count))
+        deviations *= np.sqrt(used / max(used - 1, 1)) / self.count
+        if len(self.batch_counts) == BLOCKS:
+            stderr = np.sqrt(np.square(deviations).sum(axis=-1))
+            deviations = np.tile(deviations, BATCHES // BLOCKS) * np.sqrt(BLOCKS / BATCHES)
+        return batched(self.mean, stderr, deviations)
 
 
 def _batch_sums(draws: np.ndarray, first: int) -> np.ndarray:

@@ -10,7 +10,7 @@ import re
 import threading
 import zlib
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from typing import Any, TypeVar, cast
 
 import jax
@@ -37,21 +37,23 @@ _FEW_INDICES = 8
 _tracing = threading.local()
 
 
-def compiler_options(kernel: bool = False, devices: int = 1) -> Keywords:
+def compiler_options(kernel: bool = False, threads: int = 1, optimised: bool = True) -> Keywords:
     """A `kernel` keeps `materialise` in force, which JAX 0.10 would drop before fusing on a CPU."""
     if jax.default_backend() != "cpu":
         return {}
     # It is used only where the processor has such vectors.
     options: Keywords = {"xla_cpu_prefer_vector_width": 512}
+    if not optimised:
+        options["xla_backend_optimization_level"] = 0
     if jaxlib.__version__ in _FAULTY_JAXLIBS:
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     if kernel:
         # A loop over very few paths would be compiled as one function, which cannot hold a barrier.
         passes = ["cse_barrier_expander", "small-while-loop-hoisting"]
-        # With a device on every core, a kernel that is split among threads only waits for them.
-        passes += ["cpu-parallel-task-assigner"] if devices > 1 else []
+        # With a chunk on every core, a kernel that is split among them only waits.
+        passes += ["cpu-parallel-task-assigner"] if threads > 1 else []
         options["xla_disable_hlo_passes"] = ",".join(passes)
-        # Each core has its own device, so reusing buffers gains more than running kernels side by side.
+        # Each core has its own chunk, so reusing buffers gains more than running kernels side by side.
         options["xla_cpu_enable_concurrency_optimized_scheduler"] = False
     return options
 
@@ -102,24 +104,45 @@ def run_compiled(function: Callable, *arguments: PyTree) -> PyTree:
     return awaited(start_compiled(function, *arguments))
 
 
-def start_compiled(function: Callable, *arguments: PyTree, devices: int = 1) -> Future:
-    """`run_compiled` without the wait, for a function that shares its work among so many `devices`."""
-    program, arrays = _program(function, (arguments, {}), kernel=True, devices=devices)
+def run_unoptimised(function: Callable, *arguments: PyTree) -> PyTree:
+    """As `compiled`, for many small operations that run once. It compiles in a third of the time."""
+    program, arrays = _program(function, (arguments, {}), kernel=False, optimised=False)
+    return program(arrays)
+
+
+def start_compiled(function: Callable, *arguments: PyTree, threads: int = 1, after: Future | None = None) -> Future:
+    """`run_compiled` without the wait, to begin `after` other work. It will run in so many `threads` at once."""
+    program, arrays = _program(function, (arguments, {}), kernel=True, threads=threads)
     program.prepare()
-    return in_background(lambda: jax.block_until_ready(program(arrays)))
+
+    def run() -> PyTree:
+        wait([after] if after else [])
+        return jax.block_until_ready(program(arrays))
+
+    return in_background(run)
 
 
-def executable_of(function: Callable, *arguments: PyTree, devices: int = 1) -> jax.stages.Compiled:
+def or_zeros(wanted: jax.Array, work: Callable[[], PyTree]) -> PyTree:
+    """Inside a program: what `work` gives if it is wanted, and otherwise zeros of those shapes. It is traced once."""
+    traced = jax.jit(work)
+    shapes = traced.eval_shape()
+    return jax.lax.cond(wanted, traced, lambda: jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes))
+
+
+def executable_of(function: Callable, *arguments: PyTree) -> jax.stages.Compiled:
     """What `start_compiled` would run."""
-    return awaited(_program(function, (arguments, {}), kernel=True, devices=devices)[0].prepare())
+    return awaited(_program(function, (arguments, {}), kernel=True)[0].prepare())
 
 
-def _program(function: Callable, arguments: PyTree, kernel: bool, devices: int = 1) -> tuple["Program", list]:
+def _program(
+    function: Callable, arguments: PyTree, kernel: bool, threads: int = 1, optimised: bool = True
+) -> tuple["Program", list]:
     leaves, structure = jax.tree.flatten(arguments)
     # 1, 1.0 and True are equal, and make different programs.
     forms = tuple(_form(leaf) if _is_array(leaf) else (type(leaf).__name__, leaf) for leaf in leaves)
     settings = _CONFIG.jax_enable_x64, _CONFIG.jax_default_matmul_precision, _CONFIG.jax_default_device
-    return _kept(function, structure, forms, kernel, devices, settings), [leaf for leaf in leaves if _is_array(leaf)]
+    options = tuple(compiler_options(kernel, threads, optimised).items())
+    return _kept(function, structure, forms, options, settings), [leaf for leaf in leaves if _is_array(leaf)]
 
 
 def _is_array(leaf: object) -> bool:
@@ -140,9 +163,7 @@ def _form(array: Numbers) -> tuple:
 class Program:
     """A function with all but its arrays fixed."""
 
-    def __init__(
-        self, function: Callable, structure: Any, forms: tuple, kernel: bool, devices: int, settings: tuple
-    ) -> None:
+    def __init__(self, function: Callable, structure: Any, forms: tuple, options: tuple, settings: tuple) -> None:
         def flat(arrays: list) -> PyTree:
             remaining = iter(arrays)
             leaves = [next(remaining) if form[0] == "array" else form[1] for form in forms]
@@ -150,7 +171,7 @@ class Program:
             return function(*arguments, **keywords)
 
         flat.__name__ = f"jaxval_{getattr(function, '__name__', type(function).__name__).strip('_')}"
-        self.function, self.options = flat, compiler_options(kernel, devices)
+        self.function, self.options = flat, dict(options)
         self.shapes = [
             jax.ShapeDtypeStruct(shape, dtype, weak_type=weak, sharding=sharding)
             for _, shape, dtype, weak, sharding in (form for form in forms if form[0] == "array")

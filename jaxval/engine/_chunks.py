@@ -23,7 +23,7 @@ from jaxval.engine._sampling import Sampling
 
 # Takes its arguments and the noise of a chunk; returns named arrays with the chunk's paths on the last axis.
 Kernel = Callable[[PyTree, Noise], dict[str, jax.Array]]
-# A chunk's paths, and its outputs for them.
+# A chunk's paths, and its outputs. The last chunk's outputs may run on beyond its paths.
 Chunk = tuple[range, dict[str, np.ndarray]]
 
 
@@ -37,42 +37,43 @@ def chunks(
     first_path: int = 0,
 ) -> Iterator[Chunk]:
     """This process's chunks in order. Call it inside `working_in`."""
-    devices = tuple(jax.local_devices())
+    on_cpu, devices = jax.default_backend() == "cpu", tuple(jax.local_devices())
+    # Cores share one device's program, each in a thread: a program for several takes a quarter longer to compile.
     # An accelerator keeps its own pool of memory, and takes all the paths that fit at once.
-    run = OnDevices(kernel, devices, cpu_chunk, rounds if jax.default_backend() == "cpu" else 1, sampling.antithetic)
+    threads, devices, rounds = (len(devices), devices[:1], rounds) if on_cpu else (1, devices, 1)
+    run = OnDevices(kernel, devices, cpu_chunk, rounds, sampling.antithetic)
     arrays, others = eqx.partition((to_working(arguments), seed_key(sampling.seed, family)), eqx.is_array)
-    arrays = jax.device_put(arrays, jax.NamedSharding(run.mesh, PartitionSpec()))
+    arrays = jax.device_put(arrays, jax.NamedSharding(run.mesh, PartitionSpec()) if len(devices) > 1 else None)
 
-    def inputs(batch: range) -> tuple:
-        grid = np.resize(batch, (run.rounds, len(devices))).T.astype(np.uint32)
-        return arrays, others, np.int32(-(-len(batch) // len(devices))), grid.ravel()
+    def inputs(share: range) -> tuple:
+        firsts = np.resize(share, rounds * len(devices)).astype(np.uint32)
+        return arrays, others, np.int32(min(len(share), rounds)), firsts
 
     def bytes_for(chunk: int) -> int:
-        trial = executable_of(dataclasses.replace(run, chunk=chunk), *inputs(range(1)), devices=len(devices))
-        memory: Any = trial.memory_analysis()
+        memory: Any = executable_of(dataclasses.replace(run, chunk=chunk), *inputs(range(1))).memory_analysis()
         return memory.temp_size_in_bytes + memory.output_size_in_bytes
 
-    def collect(batch: range, running: Future) -> Iterator[Chunk]:
-        outputs = {name: np.asarray(output) for name, output in awaited(running).items()}
+    def collect(batch: range, running: list[Future]) -> Iterator[Chunk]:
+        outputs = [{name: np.asarray(output) for name, output in awaited(each).items()} for each in running]
         for place, first in enumerate(batch):
-            row = place % len(devices) * run.rounds + place // len(devices)
-            paths = range(first, min(first + chunk, sampling.paths))
-            yield paths, {name: array[row, ..., : len(paths)] for name, array in outputs.items()}
+            (row, thread), paths = divmod(place, threads), range(first, min(first + chunk, sampling.paths))
+            yield paths, {name: array[row] for name, array in outputs[thread].items()}
 
     chunk = sampling.chunk or chunk_size(cpu_chunk, sampling.paths - first_path, bytes_for)
     run = dataclasses.replace(run, chunk=chunk)
     require_agreement({"the sampling": str(sampling), "the chunk": str(chunk)}, "Give every process the same case.")
     firsts = range(first_path + chunk * jax.process_index(), sampling.paths, chunk * jax.process_count())
     # The next batch is already running while the host sums the last one.
-    last: tuple[range, Future] | None = None
-    for place in range(0, len(firsts), len(devices) * run.rounds):
-        batch = firsts[place : place + len(devices) * run.rounds]
-        if last:
-            awaited(last[1])
-        started = batch, start_compiled(run, *inputs(batch), devices=len(devices))
+    last: tuple[range, list[Future]] | None = None
+    for place in range(0, len(firsts), size := threads * rounds * len(devices)):
+        batch = firsts[place : place + size]
+        running = [
+            start_compiled(run, *inputs(batch[thread::threads]), threads=threads, after=last and last[1][thread])
+            for thread in range(min(threads, len(batch)))
+        ]
         if last:
             yield from collect(*last)
-        last = started
+        last = batch, running
     if last:
         yield from collect(*last)
 
@@ -96,6 +97,8 @@ class OnDevices:
             arguments, key = eqx.combine(arrays, others)
             return self._rounds(arguments, key, used, firsts)
 
+        if len(self.devices) == 1:
+            return on_device(arrays, used, firsts)
         shared, split = PartitionSpec(), PartitionSpec("device")
         specs: Keywords = {"in_specs": (shared, shared, split), "out_specs": split}
         return jax.shard_map(on_device, mesh=self.mesh, check_vma=False, **specs)(arrays, used, firsts)

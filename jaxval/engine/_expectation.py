@@ -17,6 +17,7 @@ from jaxval._types import Inputs, Observations, PyTree, State
 from jaxval.engine._checks import check_measure
 from jaxval.engine._forward import over_paths
 from jaxval.engine._noise import Noise, Stream
+from jaxval.engine._prepared import prepared
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._selection import Greeks, Selection, select
 from jaxval.engine._stream import stream, stream_sums
@@ -122,7 +123,8 @@ def mean_observations(process: Process, steps: int, sampling: Sampling) -> Obser
     """The mean of what `process` observes on the paths of `sampling`, in float64, with a leading axis of `steps`."""
     chunk = 2 ** int(np.clip(np.log2(16_384 / process.noise_size), 5, 11))
     spare = spare_days(steps, process)
-    arguments = (lengthened(process, spare), steps + spare, np.uint32(sampling.paths))
+    longer = prepared(lengthened(process, spare), steps + spare, sampling.precision)
+    arguments = (longer, steps + spare, np.uint32(sampling.paths))
     sums = stream_sums(_observed_sums, arguments, sampling, cpu_chunk=chunk, task="Finding expected prices")
     means = {name: total / sampling.paths for name, total in cut(sums, spare).items()}
     return means.get(_BARE, means)

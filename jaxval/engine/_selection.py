@@ -32,6 +32,10 @@ class Selection:
         leaves = jax.tree.leaves(model)
         return {name: leaves[position] for name, position in zip(self.names, self.positions, strict=True)}
 
+    def among(self, positions: range) -> "Selection":
+        kept = {name: place for name, place in zip(self.names, self.positions, strict=True) if place in positions}
+        return Selection(tuple(kept), tuple(kept.values()), tuple(pair for pair in self.symmetric if pair[0] in kept))
+
     def put(self, model: PyTree, parameters: Mapping[str, PyTree]) -> PyTree:
         """The slope to an entry of a symmetric matrix is then that of moving it and its mirror image together."""
         leaves, structure = jax.tree.flatten(model)

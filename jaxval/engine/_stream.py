@@ -55,12 +55,12 @@ def stream(
     family: Stream = Stream.VALUE,
     task: str = "Simulating",
     first_path: int = 0,
-    paths_of: Callable[[str], int] | None = None,
+    in_blocks: Callable[[str], int | None] = lambda name: None,
 ) -> Streamed:
     """Average each output of `kernel`. `cpu_chunk` is the number of paths whose work fits a core's cache.
 
     A device takes up to `rounds` chunks in one call, which spares a kernel with a large workspace allocating it anew.
-    `paths_of` gives, for an output's name, how many of the first paths it holds for.
+    `in_blocks` gives, for the name of an output that is summed by `blocks_of`, how many of the first paths it holds.
     """
     totals: dict[str, Moments] = {}
     kept: Kept = {}
@@ -69,11 +69,13 @@ def stream(
     with working_in(sampling.precision), np.errstate(invalid="ignore", over="ignore"):
         for paths, outputs in chunks(kernel, arguments, sampling, cpu_chunk, rounds, family, first_path):
             first = paths.start
-            if paths_of:
-                outputs = {
-                    name: x[..., : paths_of(name) - first] for name, x in outputs.items() if paths_of(name) > first
-                }
-            _add(totals, {name: Moments.of(draws, sampling.antithetic, first) for name, draws in outputs.items()})
+            counted = {name: in_blocks(name) for name in outputs}
+            outputs = {name: x if counted[name] else x[..., : len(paths)] for name, x in outputs.items()}
+            for name, draws in outputs.items():
+                if (count := counted[name]) is None:
+                    _add(totals, {name: Moments.of(draws, sampling.antithetic, first)})
+                elif count > first:
+                    _add(totals, {name: Moments.of_blocks(draws, sampling.antithetic, paths[: count - first])})
             room = min(kept_paths, _paths_to_keep([outputs[name] for name in keep])) - first
             if room > 0:
                 kept |= {(first, name): np.array(outputs[name][..., :room]) for name in keep}

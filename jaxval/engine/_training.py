@@ -17,6 +17,7 @@ from jaxval.engine._basis import Basis
 from jaxval.engine._feasibility import check_limits, check_rules
 from jaxval.engine._induction import Policy, Shocks, induct
 from jaxval.engine._noise import Stream, seed_key
+from jaxval.engine._prepared import prepared
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._simulate import simulate_stream
 from jaxval.engine._stock import Stock
@@ -46,7 +47,7 @@ def training_paths(process: Process, steps: int, paths: int, sampling: Sampling)
     with working_in(sampling.precision):
         key = seed_key(sampling.seed, Stream.FIT)
         spare = spare_days(steps, process)
-        longer = to_working(lengthened(process, spare))
+        longer = to_working(prepared(lengthened(process, spare), int(steps + spare), sampling.precision))
         return cut(to_numpy(run_compiled(simulate_stream, longer, int(steps + spare), int(paths), key)), spare)
 
 

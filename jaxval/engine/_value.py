@@ -19,7 +19,7 @@ from jaxval.engine._bounds import Bounds, Relaxation, measure_gaps
 from jaxval.engine._controls import fit_controls
 from jaxval.engine._expectation import greek_key
 from jaxval.engine._feasibility import explaining_dead_ends
-from jaxval.engine._forward import CONTROL, Model, greeks_of, run_policy
+from jaxval.engine._forward import CONTROL, Model, run_policy
 from jaxval.engine._induction import Policy
 from jaxval.engine._noise import Noise
 from jaxval.engine._policy_error import policy_errors, with_policy_error
@@ -28,6 +28,7 @@ from jaxval.engine._selection import Greeks, Selection, select
 from jaxval.engine._stock import Stock
 from jaxval.engine._stream import stream
 from jaxval.engine._supplied import Moved, resampled, split_recorded, with_price_greeks
+from jaxval.engine._sweep import greeks_of
 from jaxval.engine._thresholds import without_thresholds
 from jaxval.engine._training import FIT_PATHS as FIT_PATHS
 from jaxval.engine._training import default_fit_paths, train, training_paths, training_shocks
@@ -207,7 +208,7 @@ def with_bounds(
 
 def _cpu_chunk(numbers_a_path: int, greeks: bool) -> int:
     """Long enough to hide the cost of launching each small kernel, and short enough to keep a tape near the core."""
-    paths = 2 ** int(np.clip(np.log2((4e6 if greeks else 8e6) / numbers_a_path), 5, 13))
+    paths = 2 ** int(np.clip(np.log2((4e6 if greeks else 8e6) / numbers_a_path), 5, 10 if greeks else 13))
     # Rows that lie a whole number of pages apart compete for the same few lines of the cache.
     return paths + 16 if paths >= 1024 else paths
 

@@ -21,6 +21,7 @@ from jaxval.assets._passive import Forwards, no_decisions
 from jaxval.engine._bounds import Bounds, Gaps, measure_gaps
 from jaxval.engine._controls import fit_controls
 from jaxval.engine._forward import Model
+from jaxval.engine._prepared import prepared
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._selection import Selection, select
 from jaxval.engine._value import training_paths, training_shocks
@@ -32,6 +33,7 @@ from jaxval.markets._own import SuppliedMarket
 from jaxval.markets.forwards._anchoring import Anchoring, forward_quantities
 from jaxval.processes._process import Process
 from jaxval.processes._recorded import Recorded
+from jaxval.valuation._accounts import Accounts, Benchmark
 from jaxval.valuation._best import Best, best_on
 from jaxval.valuation._figures import Figures
 from jaxval.valuation._investment import Appraisal, Costs, Earnings, InvestmentSection, appraise
@@ -40,7 +42,7 @@ from jaxval.valuation._picking import picker
 from jaxval.valuation._policy_shift import policy_shifts
 from jaxval.valuation._position import Operation, Position, Training
 from jaxval.valuation._settings import Settings
-from jaxval.valuation._simulation import Accounts, Benchmark, Holding, HoldingOutputs, simulate_holdings
+from jaxval.valuation._simulation import Holding, HoldingOutputs, simulate_holdings
 from jaxval.valuation._sizing import BestSize
 from jaxval.valuation._tolerance import to_tolerance
 from jaxval.valuation._variance_split import SPLIT_PATHS
@@ -324,9 +326,11 @@ def _gaps(position: Position, operation: Operation, anchoring: Anchoring, suppli
     bounds = (
         Bounds(anchoring.sampling.paths, nested=0) if supplied else Bounds(paths, _NESTED_DRAWS * operation.branches)
     )
-    model = Model(position.view.process(anchoring.process), operation.asset)
-    spare = spare_days(anchoring.steps, *model, operation.relaxation.asset)
-    return measure_gaps(*lengthened((model, operation.policy, operation.relaxation), spare), anchoring.sampling, bounds)
+    parts, sampling = (anchoring.process, operation.asset, operation.policy, operation.relaxation), anchoring.sampling
+    spare = spare_days(anchoring.steps, *parts[:2], operation.relaxation.asset)
+    market, asset, policy, relaxation = lengthened(parts, spare)
+    process = position.view.process(prepared(market, anchoring.steps + spare, sampling.precision))
+    return measure_gaps(Model(process, asset), policy, relaxation, sampling, bounds)
 
 
 def _bounded(outcome: Outcome, gaps: Gaps | None) -> Outcome:

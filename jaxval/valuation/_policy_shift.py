@@ -10,8 +10,9 @@ from jaxval.engine._policy_error import TILTS, rival_sampling
 from jaxval.engine._training import train, training_paths, training_shocks
 from jaxval.markets._market import Monitor
 from jaxval.markets.forwards._anchoring import Anchoring
+from jaxval.valuation._accounts import Accounts
 from jaxval.valuation._position import Position
-from jaxval.valuation._simulation import Accounts, Holding, simulate_holdings
+from jaxval.valuation._simulation import Holding, simulate_holdings
 from jaxval.valuation.positions._battery import BatteryPosition
 
 _SHARE_OF_PATHS, _FEWEST_PATHS = 32, 256
@@ -39,7 +40,7 @@ def policy_shifts(
         policy = train(holding.asset, observations, sampling, basis, shocks=shocks, tilt=TILTS[0])
         return holding._replace(policy=policy)
 
-    paths = min(sampling.paths, max(sampling.paths // _SHARE_OF_PATHS // 2 * 2, _FEWEST_PATHS))
+    paths = min(sampling.paths, max(2 ** (sampling.paths // _SHARE_OF_PATHS).bit_length() // 2, _FEWEST_PATHS))
     few = dataclasses.replace(sampling, paths=paths)
     own, other = (
         [

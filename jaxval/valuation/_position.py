@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
@@ -15,9 +14,9 @@ from jaxval._errors import InputError
 from jaxval._estimate import Estimate
 from jaxval._keys import entries
 from jaxval._parameters import Numbers
-from jaxval._types import Observations, PyTree
+from jaxval._types import Inputs, Observation, Observations, PyTree
 from jaxval.assets._discounting import Discounting
-from jaxval.engine._asset import Asset
+from jaxval.engine._asset import Asset, MoveTable
 from jaxval.engine._backup import Moves
 from jaxval.engine._basis import Basis
 from jaxval.engine._bounds import Relaxation
@@ -32,16 +31,19 @@ from jaxval.valuation._figures import Figures
 from jaxval.valuation._settings import Settings
 from jaxval.valuation._view import Observed, View
 
-# From an engine's asset, and each step's observation and moves, to its present value ("cash") and other quantities.
-Ledger = Callable[[Any, Observations, PyTree], dict[str, Float[Array, "day path"]]]
+# From an engine's asset, its table of moves, and one step's moves, observation and inputs, to what that step adds to
+# the present value ("cash") and to other quantities: under 0 for its own day, and under -1 for the day before.
+Ledger = Callable[[Any, MoveTable | None, Moves, Observation, Inputs], dict[int, dict[str, Float[Array, " path"]]]]
 # Over the whole horizon "cash" is the value, which a hedge or control variates make more exact. Its plain mean is kept
 # under this name, to set against other sums over the same paths, whose noise it shares.
 PLAIN_CASH = "plain cash"
 
 
-def ledger_by_step(asset: Asset, observations: Observations, moves: Moves) -> dict[str, Float[Array, "step path"]]:
-    table, inputs = asset.moves(), asset.inputs(len(jax.tree.leaves(moves)[0]))
-    return jax.lax.map(lambda step: outcomes(asset, table, *step), (moves, observations, inputs))
+def ledger_of_day(
+    asset: Asset, table: MoveTable | None, moves: Moves, observation: Observation, inputs: Inputs
+) -> dict[int, dict[str, Array]]:
+    """Where a step is a day."""
+    return {0: outcomes(asset, table, moves, observation, inputs)}
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,7 @@ class Position(abc.ABC):
     basis: ClassVar[Basis | None] = None
     bound_paths: ClassVar[int] = 64
     # The `Ledger` of the asset which `operate` gives: a module-level function, with what `exact` reports.
-    ledger: ClassVar[staticmethod] = staticmethod(ledger_by_step)
+    ledger: ClassVar[staticmethod] = staticmethod(ledger_of_day)
 
     @property
     @abc.abstractmethod

@@ -69,10 +69,9 @@ class View:
         before = jax.tree.map(lambda days: np.concatenate([0 * days[:1], days]), seen)
         return before, jax.tree.map(lambda days: np.concatenate([days, days[-1:]]), seen)
 
-    def days(self, observations: Observations) -> Observed:
-        """The inverse of `paths`."""
-        seen = jax.tree.map(lambda steps: steps[:-1], observations[1]) if self.paired else observations
-        seen = seen[1] if self.looks_back else seen
+    def today(self, observation: Observation) -> Observed:
+        """One step's observation of its own day, by the market's names."""
+        seen = observation[1] if self.paired or self.looks_back else observation
         return {name: seen if self.bare else seen[own] for own, name in self.names}
 
     def states(self, taped: State) -> State:

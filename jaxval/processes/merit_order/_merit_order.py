@@ -1,7 +1,7 @@
 """Hourly power prices from residual demand: Eq. 5 of Elberg and Hagspiel (2015)."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,8 @@ class MeritOrder(Process):
     penetration: Float[Numbers, " *level"] = 1.0
     price_floor: Float[Numbers, ""] = -500.0
     price_cap: Float[Numbers, ""] = 4000.0
+
+    prepares_slowly: ClassVar[bool] = True
 
     @property
     def days(self) -> int:

@@ -84,6 +84,7 @@ class Vecm(Process):
 
     # No field has a row a day, so it runs for any number of them.
     takes_idle_days: ClassVar[bool] = True
+    prepares_slowly: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         size, lags = len(self.names), len(self.short_run)

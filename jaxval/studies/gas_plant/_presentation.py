@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxval._charts import Chart, Line
+from jaxval._charts import Chart, Deferred, Layer, Line
 from jaxval._presentation import Headline, Presentation
 from jaxval.assets.plant._plant import Plant
 from jaxval.assets.plant._profiles import ProfileDispatch
@@ -34,7 +34,8 @@ def present_plant(valuation: Valuation, figures: PlantFigures, money: str) -> Pr
         tables = {"schedule": best_schedule_table(valued)}
         charts = _busiest_fortnight(valued.position.asset, tables["schedule"], money)
     else:
-        tables, charts = {}, price_fans(valuation, money) | {"dispatch": _dispatch_chart(valuation)}
+        output = Chart("Daily mean output", "", "MW", Deferred(lambda: _daily_output(valuation)))
+        tables, charts = {}, price_fans(valuation, money) | {"dispatch": output}
         assumptions += _policy_assumptions(valuation, figures)
     return present(valuation, figures, money, Presentation("Gas plant", volumes, assumptions, tables, charts))
 
@@ -85,11 +86,10 @@ def _busiest_fortnight(plant: Plant, schedule: pd.DataFrame, money: str) -> dict
     }
 
 
-def _dispatch_chart(valuation: Valuation) -> Chart:
+def _daily_output(valuation: Valuation) -> list[Layer]:
     (valued,), calendar = valuation.positions, valuation.market.calendar
     assert valued.operation is not None and valuation.sample is not None
     energy = daily_energy(valued.operation, valued.position.view.paths(valuation.sample), valuation.settings.sampling)
     load, dates = energy / calendar.real.sum(axis=1, keepdims=True), calendar.dates
     typical = np.argsort(np.abs(np.diff(load, axis=0)).sum(axis=0))[load.shape[1] // 2]
-    curves = [Line(dates, load[:, typical], "A typical path", "steps"), Line(dates, load.mean(axis=1), "Mean")]
-    return Chart("Daily mean output", "", "MW", curves)
+    return [Line(dates, load[:, typical], "A typical path", "steps"), Line(dates, load.mean(axis=1), "Mean")]

@@ -9,24 +9,26 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from jaxval._errors import InputError, warn
 from jaxval._estimate import Estimate
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import run_compiled
-from jaxval._types import Observations, PyTree
+from jaxval._types import Inputs, Observation, PyTree
 from jaxval.assets.plant._dispatch import Dispatch, Features, KnownDays, RuledDispatch, margins
 from jaxval.assets.plant._feasibility import Horizon
 from jaxval.assets.plant._plant import Plant, Volumes
 from jaxval.assets.plant._rules import Calendar, within
+from jaxval.engine._asset import MoveTable
 from jaxval.engine._backup import Moves
 from jaxval.engine._basis import Laguerre, Multivariate, Powers
 from jaxval.engine._bounds import Relaxation
+from jaxval.engine._programme import outcomes
 from jaxval.engine._selection import Selection
 from jaxval.markets._data import COMMODITIES
 from jaxval.valuation._figures import Figures
-from jaxval.valuation._position import Best, Bump, Operation, Position, Training, ledger_by_step
+from jaxval.valuation._position import Best, Bump, Operation, Position, Training
 from jaxval.valuation._view import Observed, View
 from jaxval.valuation.positions._plant_known import best_under_limits, best_with_failures
 from jaxval.valuation.positions._plant_limits import bumped, train_within_limits
@@ -71,12 +73,16 @@ class PlantFigures(Figures):
     shadow_prices: dict[str, Estimate] | None = None
 
 
-def plant_ledger(dispatch: Dispatch, observations: Observations, moves: Array) -> dict[str, Float[Array, "day path"]]:
-    """A step runs over half of each of two days."""
-    steps = ledger_by_step(dataclasses.replace(dispatch, itemised=True), observations, moves)
-    earlier = np.s_[1:] if dispatch.information == "day-ahead" else np.s_[:-1]
-    names = [name for name in ("cash", *Volumes._fields) if f"{name} 0" in steps]
-    return {name: steps[f"{name} 0"][earlier] + steps[f"{name} 1"][:-1] for name in names}
+def plant_ledger(
+    dispatch: Dispatch, table: MoveTable, moves: Array, observation: Observation, inputs: Inputs
+) -> dict[int, dict[str, Array]]:
+    """A day-ahead step runs over half of each of two days."""
+    step = outcomes(dataclasses.replace(dispatch, itemised=True), table, moves, observation, inputs)
+    names = [name for name in ("cash", *Volumes._fields) if f"{name} 0" in step]
+    first, second = ({name: step[f"{name} {half}"] for name in names} for half in (0, 1))
+    if dispatch.information == "day-ahead":
+        return {-1: first, 0: second}
+    return {0: {name: first[name] + second[name] for name in names}}
 
 
 class PlantPosition(Position):

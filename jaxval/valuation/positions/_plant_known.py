@@ -19,11 +19,12 @@ from jaxval.assets.plant._limited_schedule import best_within_limits
 from jaxval.engine._asset import CHANCE
 from jaxval.engine._basis import Powers
 from jaxval.engine._policy import Policy, Schedule, follow
+from jaxval.engine._programme import outcomes
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._selection import Selection
 from jaxval.engine._table_programme import NO_MOVE
 from jaxval.engine._value import train
-from jaxval.valuation._position import Best, ledger_by_step
+from jaxval.valuation._position import Best
 from jaxval.valuation._view import Observed
 from jaxval.valuation.positions._plant_limits import bumped, train_within_limits
 
@@ -95,7 +96,8 @@ def _follow(asset: KnownDays, prices: Observed, given: tuple[Policy, Array]) -> 
 
 
 def _replay(asset: KnownDays, prices: Observed, moves: Array) -> Schedule:
-    report = ledger_by_step(asset, prices, moves)
+    table, days = asset.moves(), (moves, prices, asset.inputs(len(moves)))
+    report = jax.lax.map(lambda day: outcomes(asset, table, *day), days)
     last = jnp.take_along_axis(moves, jnp.asarray(asset.real).sum(axis=1)[:, None, None] - 1, axis=1)[:, 0]
     return Schedule(report.pop("cash"), report, moves, jnp.asarray(asset.moves().target)[last])
 

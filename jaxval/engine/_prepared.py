@@ -1,0 +1,86 @@
+"""A process whose constants and inputs are worked out once, and not in every program that steps it."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxval._fingerprint import is_ours
+from jaxval._precision import Precision, to_numpy, to_working, working_in
+from jaxval._programs import run_compiled, run_unoptimised
+from jaxval._types import Inputs, Observation, State
+from jaxval.engine._forward import over_paths
+from jaxval.engine._selection import Selection
+from jaxval.engine._sweep import split_off_moving
+from jaxval.processes._process import Derived, Process
+
+# Beyond this, optimising the way back takes less time than it saves.
+_FEW_SLOPES = 4096
+
+
+class Prepared(Derived):
+    """Slopes to its leaves become Greeks through `pulled_back`."""
+
+    known: Inputs
+
+    def prepare(self) -> "Prepared":
+        return self
+
+    def inputs(self, steps: int) -> Inputs:
+        return jax.tree.map(lambda rows: rows[:steps], self.known)
+
+    def step(self, state: State, noise: Float[Array, " noise"], inputs: Inputs) -> tuple[State, Observation]:
+        return self.process.step(state, noise, inputs)
+
+
+def prepared(process: Process, steps: int, precision: Precision) -> Process:
+    """The same paths. Only a process that sets `prepares_slowly` is worth a program of its own."""
+    if not _prepares_slowly(process):
+        return process
+    with working_in(precision):
+        return to_numpy(run_unoptimised(_prepare, to_working(process), steps))
+
+
+def _prepares_slowly(process: object) -> bool:
+    inner = getattr(process, "process", None)
+    return is_ours(type(process)) and (_prepares_slowly(inner) if inner else getattr(process, "prepares_slowly", False))
+
+
+def _prepare(process: Process, steps: int) -> Prepared:
+    process = process.prepare()
+    return Prepared(process, process.inputs(steps))
+
+
+def moving_leaves(process: Process, steps: int, selection: Selection, precision: Precision) -> tuple[int, ...]:
+    """The positions of the leaves of `prepared` that depend on the selected parameters."""
+    with working_in(precision):
+        return tuple(np.flatnonzero(run_unoptimised(_moving, to_working(process), steps, selection)).tolist())
+
+
+def pulled_back(
+    process: Process, steps: int, selection: Selection, slopes: list[np.ndarray], precision: Precision
+) -> dict[str, np.ndarray]:
+    """From slopes to `moving_leaves` to slopes to the parameters. Both have any last axis."""
+    few = sum(slope[..., 0].size for slope in slopes) <= _FEW_SLOPES
+    with working_in(precision):
+        arguments = to_working((process, steps, selection, slopes))
+        return to_numpy(run_unoptimised(_pull_back, *arguments) if few else run_compiled(_pull_back, *arguments))
+
+
+def _linearised(process: Process, steps: int, selection: Selection) -> tuple[Callable, np.ndarray]:
+    def moving(parameters: dict[str, Array]) -> tuple[list[Array], np.ndarray]:
+        leaves = jax.tree.leaves(_prepare(selection.put(process, parameters), steps))
+        moved, _ = split_off_moving(leaves)
+        return jax.tree.leaves(moved), np.array([leaf is not None for leaf in moved])
+
+    return eqx.filter_vjp(moving, selection.pick(process), has_aux=True)[1:]
+
+
+def _moving(process: Process, steps: int, selection: Selection) -> np.ndarray:
+    return _linearised(process, steps, selection)[1]
+
+
+def _pull_back(process: Process, steps: int, selection: Selection, slopes: list[Array]) -> dict[str, Array]:
+    return over_paths(_linearised(process, steps, selection)[0])(slopes)[0]

@@ -1,0 +1,63 @@
+"""What the kernel differentiates for one holding, and how its slopes become Greeks."""
+
+import functools
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxval._estimate import BLOCKS, Estimate, Moments
+from jaxval._precision import Precision
+from jaxval.engine._asset import Asset
+from jaxval.engine._prepared import moving_leaves, pulled_back
+from jaxval.engine._selection import Selection
+from jaxval.processes._process import Process
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """`wanted` lies among the leaves of `market` and then `asset`. The kernel steps `ready`, perhaps `prepared`."""
+
+    market: Process
+    ready: Process
+    asset: Asset
+    wanted: Selection
+    days: int
+    precision: Precision
+
+    @property
+    def of_market(self) -> Selection:
+        """Those of its parameters that the kernel does not see."""
+        return Selection() if self.ready is self.market else self.wanted.among(range(_count(self.market)))
+
+    @functools.cached_property
+    def selection(self) -> Selection:
+        """Among the leaves of `ready` and then `asset`."""
+        if self.ready is self.market:
+            return self.wanted
+        first, shift = _count(self.market), _count(self.ready) - _count(self.market)
+        own = self.wanted.among(range(first, first + _count(self.asset)))
+        moving = moving_leaves(self.market, self.days, self.of_market, self.precision) if self.of_market.names else ()
+        positions = (*moving, *(position + shift for position in own.positions))
+        return Selection((*map(str, moving), *own.names), positions, own.symmetric)
+
+    def greeks(self, packed: Moments) -> dict[str, Estimate]:
+        """From the blocks of what `pack` gave."""
+        leaves = self.selection.pick((self.ready, self.asset))
+        rows = np.split(packed.batch_sums, np.cumsum([np.size(leaf) for leaf in leaves.values()])[:-1])
+        sums = {name: x.reshape(*np.shape(leaves[name]), BLOCKS) for name, x in zip(leaves, rows, strict=True)}
+        if self.of_market.names:
+            slopes = [x for name, x in sums.items() if name not in self.wanted.names]
+            sums |= pulled_back(self.market, self.days, self.of_market, slopes, self.precision)
+        return {name: packed.with_sums(sums[name]).estimate() for name in sorted(self.wanted.names)}
+
+
+def pack(selection: Selection, slopes: dict[str, Array]) -> Float[Array, "slope block"]:
+    """As one output, since each costs a few kernels to compile."""
+    return jnp.concatenate([slopes[name].reshape(-1, BLOCKS) for name in selection.names])
+
+
+def _count(module: Process | Asset) -> int:
+    return len(jax.tree.leaves(module))
