@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import ctypes
 import gc
 import io
 import json
@@ -19,6 +20,8 @@ from jaxval._spelling import printable
 from jaxval._version import __version__
 
 _BAD_INPUT, _OUR_FAULT, _PIPE_CLOSED = 2, 1, 141
+# M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD, in MiB.
+_MALLOC_OPTIONS = {-1: 256, -2: 64, -3: 32}
 _READING_OPTIONS = {
     "column": ("NAME", "the column to describe"),
     "timezone": ("ZONE", "the clock of time stamps that name none, such as Europe/Berlin"),
@@ -39,11 +42,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _main(arguments)
     # Importing and tracing make millions of lasting objects, which the collector would go through again and again.
     gc.set_threshold(200_000, 30, 30)
+    _keep_freed_memory()
     with stopping_on_signals():
         try:
             leave(_main(sys.argv[1:], alone=True))
         except Stopped as stopped:
             leave(stopped.status)
+
+
+def _keep_freed_memory() -> None:
+    """glibc hands large blocks back at once, and taking them again page by page is a tenth of a short run."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        for option, mebibytes in _MALLOC_OPTIONS.items():
+            mallopt(option, mebibytes << 20)
 
 
 def _main(arguments: Sequence[str], alone: bool = False) -> int:
@@ -182,21 +193,16 @@ def _run(options: argparse.Namespace, warnings: list[str], backtesting: bool = F
     if options.save_paths < 0 or (options.save_paths and not options.out):
         raise InputError("--save-paths needs a positive number, and --out DIR to write the paths to.")
 
-    from jaxval._schema import Section
-
-    # Only the case reference needs the keys' descriptions, and finding them parses each class's source again.
-    if options.alone:
-        Section.model_config["use_attribute_docstrings"] = False
-
     from jaxval._compilation_cache import use_cache
-    from jaxval._progress import report_progress
-    from jaxval.cases._saved import result_document
-    from jaxval.data._documents import as_json
+    from jaxval._executables import loading_ahead
     from jaxval.engine._devices import use_all_cores
-    from jaxval.report._progress_display import showing_progress
-    from jaxval.studies._run import run
 
     use_all_cores()
+    if options.alone:
+        import jax
+
+        # Noting the source line of every operation is a twentieth of compiling.
+        jax.config.update("jax_traceback_in_locations_limit", 0)
     with _stdout_kept_clean(), contextlib.ExitStack() as stack:
         if use_cache():
             stack.callback(use_cache, "off")
@@ -205,6 +211,21 @@ def _run(options: argparse.Namespace, warnings: list[str], backtesting: bool = F
             from jaxval.engine._distributed import joined
 
             leads = stack.enter_context(joined(*cluster, explain=_explained))
+        else:
+            stack.enter_context(loading_ahead(str(Path(options.case).absolute())))
+
+        from jaxval._schema import Section
+
+        # Only the case reference needs the keys' descriptions, and finding them parses each class's source again.
+        if options.alone:
+            Section.model_config["use_attribute_docstrings"] = False
+
+        from jaxval._progress import report_progress
+        from jaxval.cases._saved import result_document
+        from jaxval.data._documents import as_json
+        from jaxval.report._progress_display import showing_progress
+        from jaxval.studies._run import run
+
         if leads:
             stack.enter_context(showing_progress())
             if options.out:

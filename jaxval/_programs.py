@@ -1,14 +1,10 @@
 """Every program that jaxval compiles: made once, kept in memory, and on disk after `use_cache`."""
 
 import functools
-import importlib
-import io
 import math
 import os
-import pickle
 import re
 import threading
-import zlib
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import Any, TypeVar, cast
@@ -18,10 +14,10 @@ import jax.numpy as jnp
 import jaxlib
 import numpy as np
 from jax._src.core import trace_state_clean
-from jax.experimental import serialize_executable
 
 from jaxval._compilation_cache import Store, current_store
-from jaxval._fingerprint import program_digest, sentinel_name, source_is_as_imported
+from jaxval._executables import keep, load
+from jaxval._fingerprint import program_digest, source_is_as_imported
 from jaxval._parameters import Numbers
 from jaxval._threads import awaited, in_background
 from jaxval._types import Keywords, PyTree
@@ -34,7 +30,7 @@ _CONFIG: Any = jax.config
 _FAULTY_JAXLIBS = ("0.10.2", "0.11.0")
 _FEW_INDICES = 8
 
-_tracing = threading.local()
+_tracing, _finding = threading.local(), threading.Lock()
 
 
 def compiler_options(kernel: bool = False, threads: int = 1, optimised: bool = True) -> Keywords:
@@ -142,7 +138,9 @@ def _program(
     forms = tuple(_form(leaf) if _is_array(leaf) else (type(leaf).__name__, leaf) for leaf in leaves)
     settings = _CONFIG.jax_enable_x64, _CONFIG.jax_default_matmul_precision, _CONFIG.jax_default_device
     options = tuple(compiler_options(kernel, threads, optimised).items())
-    return _kept(function, structure, forms, options, settings), [leaf for leaf in leaves if _is_array(leaf)]
+    with _finding:
+        program = _kept(function, structure, forms, options, settings)
+    return program, [leaf for leaf in leaves if _is_array(leaf)]
 
 
 def _is_array(leaf: object) -> bool:
@@ -179,6 +177,7 @@ class Program:
         self._description = function, structure, forms, self.options, settings
         self._outermost, self._nested = jax.jit(flat, compiler_options=self.options), jax.jit(flat)
         self._executable: Future | None = None
+        self._preparing = threading.Lock()
 
     def __call__(self, arrays: list) -> PyTree:
         if _is_outermost():
@@ -193,9 +192,10 @@ class Program:
 
     def prepare(self) -> Future:
         """Load it, or trace it now and compile it in the background."""
-        if self._executable is None or (self._executable.done() and self._executable.exception()):
-            self._executable = self._started()
-        return self._executable
+        with self._preparing:
+            if self._executable is None or (self._executable.done() and self._executable.exception()):
+                self._executable = self._started()
+            return self._executable
 
     def _started(self) -> Future:
         store = current_store()
@@ -204,7 +204,7 @@ class Program:
         placed_elsewhere = any(s.sharding and s.sharding.device_set != set(devices) for s in self.shapes)
         usable = store and not placed_elsewhere and not _CONFIG.jax_default_device and source_is_as_imported()
         key = program_digest((self._description, devices)) if usable else None
-        if store and key and (executable := _loaded(store.get(key), devices)):
+        if store and key and (executable := load(store, key, devices)):
             ready: Future = Future()
             ready.set_result(executable)
             return ready
@@ -221,41 +221,5 @@ def _compiled_and_kept(build: Callable[[], Any], store: Store, key: str) -> Any:
     # An executable that JAX has itself loaded from a cache would be serialised without its machine code.
     with store.bypassed():
         executable = build()
-    try:
-        code, *trees = serialize_executable.serialize(executable)
-        file = io.BytesIO()
-        _Pickler(file).dump((code, *trees))
-    except (ValueError, TypeError, AttributeError, NotImplementedError, pickle.PicklingError):
-        return executable
-    if source_is_as_imported():
-        store.put(key, zlib.compress(file.getvalue(), 1))
+    keep(store, key, executable)
     return executable
-
-
-def _loaded(entry: bytes | None, devices: list) -> Any:
-    if entry is None:
-        return None
-    try:
-        code, in_tree, out_tree = _Unpickler(io.BytesIO(zlib.decompress(entry))).load()
-        if b"lapack_" in code:
-            _link_lapack()
-        return serialize_executable.deserialize_and_load(code, in_tree, out_tree, devices[0].client, devices)
-    # Whatever is wrong with an entry, compiling replaces it.
-    except Exception:
-        return None
-
-
-@functools.cache
-def _link_lapack() -> None:
-    """JAX finds LAPACK's routines only when it lowers a call to one."""
-    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
-
-
-class _Pickler(pickle.Pickler):
-    def persistent_id(self, item: object) -> Any:
-        return sentinel_name(item)
-
-
-class _Unpickler(pickle.Unpickler):
-    def persistent_load(self, name: Any) -> Any:
-        return getattr(importlib.import_module(name[0]), name[1])

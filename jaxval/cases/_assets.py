@@ -16,7 +16,7 @@ from jaxval.cases._result import Result
 from jaxval.data._load import Step
 from jaxval.data._spec import SeriesSpec
 from jaxval.markets._data import OUTPUT, MarketData, Sites
-from jaxval.markets._kinds import MARKETS, AnyModel, by_default, fit_inputs
+from jaxval.markets._kinds import AnyModel, by_default, fit_inputs, market_class
 from jaxval.markets._known import NO_HISTORY, HistorySection, KnownMarket, needs_a_model
 from jaxval.markets._market import Market, MarketInputs
 from jaxval.markets.forwards._tables import FuelForwardsSection
@@ -78,7 +78,7 @@ class AssetCase(Case):
         return self
 
     def market(self) -> Market:
-        history = self.data and MARKETS[self.model.kind].read(self.data, self.sites, self.step)
+        history = self.data and market_class(self.model.kind).read(self.data, self.sites, self.step)
         forwards, settings = self.forwards and self.forwards.loaded(), self.valuation
         return fit_inputs(MarketInputs(self.model, history, forwards, settings.start, settings.days, settings.rate))
 
@@ -129,7 +129,7 @@ class AssetCase(Case):
 
     def backtest_subject(self) -> Subject:
         assert self.data is not None
-        history = MARKETS[self.model.kind].read(self.data, self.sites, self.step)
+        history = market_class(self.model.kind).read(self.data, self.sites, self.step)
         # Reading it for the model has said all there is to say of the data.
         with collect_warnings():
             actual = KnownMarket.read(self.data, self.sites, self.step)

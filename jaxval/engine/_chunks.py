@@ -18,6 +18,7 @@ from jaxval._threads import awaited
 from jaxval._types import Keywords, PyTree
 from jaxval.engine._devices import chunk_size
 from jaxval.engine._distributed import require_agreement
+from jaxval.engine._forward import row_of, written
 from jaxval.engine._noise import Noise, Stream, seed_key
 from jaxval.engine._sampling import Sampling
 
@@ -113,7 +114,7 @@ class OnDevices:
         traced_once = jax.jit(one_chunk)
 
         def fill(row: jax.Array, outputs: dict[str, jax.Array]) -> dict[str, jax.Array]:
-            return {name: outputs[name].at[row].set(new[0]) for name, new in traced_once(firsts[row]).items()}
+            return written(outputs, row, traced_once(row_of(firsts, row)))
 
         shapes = traced_once.eval_shape(firsts[0])
         blank = {name: jnp.zeros((self.rounds, *like.shape[1:]), like.dtype) for name, like in shapes.items()}

@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import pkgutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated
@@ -15,24 +16,26 @@ from jaxval._schema import Section, kind_tag, suggest, validate
 from jaxval._types import CaseTable, Unchecked
 from jaxval.markets._data import OUTPUT, MarketData
 from jaxval.markets._delivery_days import DeliverySection
-from jaxval.markets._known import HistorySection, KnownMarket
+from jaxval.markets._known import HistorySection
 from jaxval.markets._market import Market, MarketInputs
 from jaxval.markets._saved import read_market
-from jaxval.markets.factors._market import FactorsMarket
 from jaxval.markets.factors._section import FactorsSection
-from jaxval.markets.merit_order._market import JointSection, MeritOrderMarket
-from jaxval.markets.structural._market import StructuralMarket
+from jaxval.markets.merit_order._site_tables import JointSection
 from jaxval.markets.structural._section import StructuralSection
-from jaxval.markets.vecm._market import VecmMarket
 from jaxval.markets.vecm._section import VecmSection
 
-MARKETS: dict[str, type[Market]] = {
-    "factors": FactorsMarket,
-    "history": KnownMarket,
-    "merit-order": MeritOrderMarket,
-    "structural": StructuralMarket,
-    "vecm": VecmMarket,
+# By kind, its module among the markets and its class. Only the one that a case uses is imported.
+MARKETS = {
+    "factors": "factors._market:FactorsMarket",
+    "history": "_known:KnownMarket",
+    "merit-order": "merit_order._market:MeritOrderMarket",
+    "structural": "structural._market:StructuralMarket",
+    "vecm": "vecm._market:VecmMarket",
 }
+
+
+def market_class(kind: str) -> type[Market]:
+    return pkgutil.resolve_name(f"jaxval.markets.{MARKETS[kind]}")
 
 
 AnyModel = Annotated[
@@ -65,7 +68,7 @@ class _Tables(DeliverySection):
 
 def fit_inputs(inputs: MarketInputs) -> Market:
     with remembering() as memory:
-        return dataclasses.replace(MARKETS[inputs.model.kind].fit(inputs), memory=memory)
+        return dataclasses.replace(market_class(inputs.model.kind).fit(inputs), memory=memory)
 
 
 def fit_market(
@@ -103,7 +106,7 @@ def fit_market(
     tables = validate(_Tables, table)
     # Any series of the table checks and converts a site's just as well.
     sites = {name: (validate(MarketData, {"wind": output}).wind, name) for name, output in outputs.items()}
-    history = MARKETS[kind].read(tables.data, sites) if tables.data else None  # type: ignore[arg-type]
+    history = market_class(kind).read(tables.data, sites) if tables.data else None  # type: ignore[arg-type]
     return fit_inputs(MarketInputs(tables.model, history, start=tables.start, days=tables.days))
 
 

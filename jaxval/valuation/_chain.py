@@ -39,7 +39,7 @@ from jaxval.valuation._figures import Figures
 from jaxval.valuation._investment import Appraisal, Costs, Earnings, InvestmentSection, appraise
 from jaxval.valuation._outcome import Outcome, added, figures_of
 from jaxval.valuation._picking import picker
-from jaxval.valuation._policy_shift import policy_shifts
+from jaxval.valuation._policy_shift import policy_shifts, rival_policies
 from jaxval.valuation._position import Operation, Position, Training
 from jaxval.valuation._settings import Settings
 from jaxval.valuation._simulation import Holding, HoldingOutputs, simulate_holdings
@@ -145,24 +145,33 @@ def _value_once(market: Market, assets: Mapping[str, AnyAsset], settings: Settin
         lambda: [best_on(position, anchoring.expected) for position in positions],
     )
 
+    holdings = [_holding(*each, market, anchoring) for each in zip(positions, operations, best, strict=True)]
+    details = _accounts(positions[0]), market.monitor, settings.greek_paths
+
     def simulate() -> tuple[list[HoldingOutputs], list[Outcome]]:
-        holdings = [_holding(*each, market, anchoring) for each in zip(positions, operations, best, strict=True)]
-        details = _accounts(positions[0]), market.monitor, settings.greek_paths
         simulated = simulate_holdings(anchoring.process, holdings, sampling, "Valuing", *details)
         outcomes = [_outcome(*each) for each in zip(positions, simulated, best, strict=True)]
         outcomes = [_bumped(*each, anchoring) for each in zip(outcomes, positions, operations, strict=True)]
-        if settings.greeks and settings.bound_paths != 0 and supplied is None:
-            shifts = policy_shifts(positions, holdings, anchoring, *details[:2])
-            outcomes = [dataclasses.replace(each, policy_shifts=x) for each, x in zip(outcomes, shifts, strict=True)]
         outcomes = _with_calmer(
             outcomes, holdings, market.calmer(anchoring) if settings.variance_split else {}, sampling
         )
         return simulated, _hedged(outcomes, market, anchoring, settings) if anchoring.curves else outcomes
 
-    (simulated, outcomes), gaps = side_by_side(
+    def shifts() -> list[dict[str, Estimate]] | None:
+        if not settings.greeks or settings.bound_paths == 0 or supplied is not None:
+            return None
+        if not any(position.has_weighty_policy for position in positions):
+            return [{} for _ in positions]
+        rivals = rival_policies(positions, operations, anchoring)
+        return policy_shifts(positions, holdings, rivals, anchoring, *details[:2])
+
+    (simulated, outcomes), shifted, gaps = side_by_side(
         simulate,
+        shifts,
         lambda: [_gaps(*each, anchoring, supplied is not None) for each in zip(positions, operations, strict=True)],
     )
+    if shifted is not None:
+        outcomes = [dataclasses.replace(each, policy_shifts=x) for each, x in zip(outcomes, shifted, strict=True)]
     valued = list(map(Valued, positions, map(_bounded, outcomes, gaps), best, operations))
     monitored = market.monitored(simulated[0].means["monitor"]) if market.monitor else {}
     return Valuation(market, settings, valued, anchoring, sample, monitored)

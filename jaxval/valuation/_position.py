@@ -133,6 +133,11 @@ class Position(abc.ABC):
         """How many paths its policy needs."""
         return self.settings.fit_paths or 512
 
+    @property
+    def has_weighty_policy(self) -> bool:
+        """Whether its Greeks hang on which policy was fitted."""
+        return self.fit_paths > 0
+
     def operate(self, training: Training) -> Operation:
         asset = self.exact()
         policy = train(asset, training.observations, training.sampling, self.basis, shocks=training.shocks())

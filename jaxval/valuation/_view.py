@@ -66,8 +66,9 @@ class View:
             seen = seen | {CHANCE: np.random.default_rng(self.chance).random((days, paths), np.float32)}
         if not self.paired:
             return seen
-        before = jax.tree.map(lambda days: np.concatenate([0 * days[:1], days]), seen)
-        return before, jax.tree.map(lambda days: np.concatenate([days, days[-1:]]), seen)
+        # Both are views of one array, so neither may be changed in place.
+        both = jax.tree.map(lambda days: np.concatenate([0 * days[:1], days, days[-1:]]), seen)
+        return jax.tree.map(lambda days: days[:-1], both), jax.tree.map(lambda days: days[1:], both)
 
     def today(self, observation: Observation) -> Observed:
         """One step's observation of its own day, by the market's names."""

@@ -5,6 +5,7 @@ alpha + beta < 1. The series is taken to be at rest before its first hour.
 """
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxval._parameters import Numbers
+from jaxval._threads import side_by_side
 from jaxval._types import PyTree
 from jaxval.calibration._likelihood import Fit, maximum_likelihood
 from jaxval.distributions._student_t import student_t_log_density
@@ -80,10 +82,10 @@ def choose_sarima_garch(
     best = padded = Orders(*(max(choices[name]) for name in POLYNOMIALS))
     fits: dict[Orders, Fit[Parameters]] = {}
     for names in (POLYNOMIALS[:2], POLYNOMIALS[2:]):
-        for pair in itertools.product(*(choices[name] for name in names)):
-            trial = best._replace(**dict(zip(names, pair, strict=True)))
-            if trial not in fits:
-                fits[trial] = fit_sarima_garch(series, trial, given, padded)
+        pairs = itertools.product(*(choices[name] for name in names))
+        trials = [best._replace(**dict(zip(names, pair, strict=True))) for pair in pairs]
+        works = {x: functools.partial(fit_sarima_garch, series, x, given, padded) for x in trials if x not in fits}
+        fits |= dict(zip(works, side_by_side(*works.values()), strict=True)) if works else {}
         best = min(fits, key=lambda trial: (not fits[trial].converged, fits[trial].aic))
     ranking = [
         Candidate(list(trial[:2]), list(trial[2:]), fit.aic, fit.converged)

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Float
-from scipy.special import ndtr
 
 from jaxval._errors import warn
 from jaxval._precision import to_numpy, to_working, working_in
@@ -102,7 +102,7 @@ class ResidualLaw:
     weights: Float[np.ndarray, " node"]
 
     def cdf(self, residuals: np.ndarray) -> np.ndarray:
-        return np.sum(ndtr((residuals[..., None] - self.means) / self.deviations) * self.weights, axis=-1)
+        return np.sum(scipy.special.ndtr((residuals[..., None] - self.means) / self.deviations) * self.weights, axis=-1)
 
     def quantile(self, level: float) -> np.ndarray:
         # Chebyshev's inequality puts any quantile in use within ten standard deviations.

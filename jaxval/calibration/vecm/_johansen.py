@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.special import gammaincc, gammaincinv
 
 from jaxval._errors import FitError
 
@@ -74,14 +74,16 @@ def trace_tests(regression: Regression) -> list[TraceTest]:
         trends = len(eigenvalues) - rank
         shape, scale = _gamma_law(trends)
         tabled = trends <= len(TRACE_CRITICAL_VALUES)
-        critical = TRACE_CRITICAL_VALUES[trends - 1] if tabled else float(scale * gammaincinv(shape, 0.95))
+        critical = (
+            TRACE_CRITICAL_VALUES[trends - 1] if tabled else float(scale * scipy.special.gammaincinv(shape, 0.95))
+        )
         tests.append(TraceTest(rank, eigenvalue, statistic, critical, trace_p_value(statistic, trends)))
     return tests
 
 
 def trace_p_value(statistic: float, trends: int) -> float:
     shape, scale = _gamma_law(trends)
-    return float(gammaincc(shape, statistic / scale))
+    return float(scipy.special.gammaincc(shape, statistic / scale))
 
 
 def _gamma_law(trends: int) -> tuple[float, float]:

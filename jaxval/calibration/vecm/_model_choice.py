@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
-from scipy.linalg import block_diag
-from scipy.special import chdtrc
+import scipy
 
 from jaxval._types import PyTree
 
@@ -30,10 +29,10 @@ class Uncertainty:
     def joined(cls, parts: Mapping[str, "Uncertainty"]) -> "Uncertainty":
         """Independent parts, each with a prefix for its names."""
         shapes = {prefix + name: shape for prefix, part in parts.items() for name, shape in part.shapes.items()}
-        return cls(shapes, block_diag(*(part.covariance for part in parts.values())))
+        return cls(shapes, scipy.linalg.block_diag(*(part.covariance for part in parts.values())))
 
     def __add__(self, other: "Uncertainty") -> "Uncertainty":
-        return Uncertainty(self.shapes | other.shapes, block_diag(self.covariance, other.covariance))
+        return Uncertainty(self.shapes | other.shapes, scipy.linalg.block_diag(self.covariance, other.covariance))
 
     @property
     def stderr(self) -> dict[str, np.ndarray]:
@@ -79,4 +78,4 @@ def ranked(candidates: Sequence[Candidate], criterion: Criterion) -> list[Candid
 def wald(estimates: np.ndarray, covariance: np.ndarray) -> tuple[float, float]:
     """The statistic and p-value of the hypothesis that all the estimates are zero."""
     statistic = float(estimates @ np.linalg.lstsq(covariance, estimates, rcond=None)[0])
-    return statistic, float(chdtrc(len(estimates), statistic))
+    return statistic, float(scipy.special.chdtrc(len(estimates), statistic))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+import scipy
 
 from jaxval.calibration.statistics._residual_tests import ResidualTest, adf_test, arch_test
 from jaxval.calibration.vecm._johansen import unexplained
@@ -54,7 +54,7 @@ def arch_tests(residuals: pd.DataFrame) -> dict[str, ResidualTest]:
     today = products[1:] - products[1:].mean(axis=0)
     left = unexplained(today, products[:-1] - products[:-1].mean(axis=0))
     statistic = float(len(today) * (len(rows) - np.trace(np.linalg.solve(today.T @ today, left.T @ left))))
-    joint = ResidualTest(statistic, float(chdtrc(len(rows) ** 2, statistic)), 1)
+    joint = ResidualTest(statistic, float(scipy.special.chdtrc(len(rows) ** 2, statistic)), 1)
     return {str(name): arch_test(series) for name, series in residuals.items()} | {JOINT: joint}
 
 
@@ -65,4 +65,4 @@ def normality_tests(standardised: pd.DataFrame) -> dict[str, ResidualTest]:
     results = {str(name): jarque_bera(series) for name, series in standardised.items()}
     tests = {name: ResidualTest(float(test.statistic), float(test.pvalue), 0) for name, test in results.items()}
     total = sum(test.statistic for test in tests.values())
-    return tests | {JOINT: ResidualTest(total, float(chdtrc(2 * len(tests), total)), 0)}
+    return tests | {JOINT: ResidualTest(total, float(scipy.special.chdtrc(2 * len(tests), total)), 0)}

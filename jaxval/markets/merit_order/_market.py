@@ -1,64 +1,38 @@
 """The merit-order model as a market: hourly power, the output of any sites, and any fuels as known prices."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
-from pydantic import Field
 
 from jaxval._errors import InputError, warn
 from jaxval._estimate import total
 from jaxval._memory import once
 from jaxval._parameters import Numbers
 from jaxval._progress import report_progress
-from jaxval._schema import Section
 from jaxval._types import Inputs, PyTree, State
 from jaxval.calibration.vecm._model_choice import Uncertainty
 from jaxval.data._load import Step
-from jaxval.distributions._copula_families import Family
 from jaxval.markets._data import OUTPUT, MarketData, Sites, load_hourly, site_columns, site_key
 from jaxval.markets._market import Greeks, Market, MarketInputs
 from jaxval.markets.merit_order._fit import fit_history, price_parameters
 from jaxval.markets.merit_order._horizon import Horizon
+from jaxval.markets.merit_order._site_tables import JointSection, SiteModelSection
 from jaxval.markets.merit_order._sites import (
     DEPENDENCE,
-    MonthlyCopulas,
     SiteFit,
-    Technology,
     copula_months,
     fit_site,
     site_output,
 )
-from jaxval.markets.merit_order._tables import MeritOrderSection
 from jaxval.processes._process import Derived, Process
 from jaxval.processes.merit_order._site_output import PriceAndOutput
 
 _COPULAS = "model.copulas"
-
-
-class SiteModelSection(Section):
-    """How one site's output is tied to its fleet's. What is left out is fitted."""
-
-    technology: Technology | None = None
-    """"wind" or "solar". By default a plant that produces nothing at night is solar."""
-    copulas: MonthlyCopulas = Field(default_factory=dict)
-    """Copulas by calendar month, from "1" to "12"."""
-
-
-class JointSection(SiteModelSection, MeritOrderSection):
-    """Hourly prices as a monthly curve of residual demand plus a random residual, and the copulas that tie
-    `data.output` to its fleet's. What is left out is fitted."""
-
-    copula: Family | None = None
-    """A family for every site and month, in place of the one that AIC chooses or `copulas` gives."""
-    dependence_shift: Annotated[float, Field(ge=-2, le=2)] = 0.0
-    """Added to Kendall's tau of every copula, as far as its family allows."""
-    sites: dict[str, SiteModelSection] = Field(default_factory=dict)
-    """In a book, the same for the output of each asset, by its name."""
 
 
 class ByName(Derived):

@@ -6,21 +6,17 @@
 import calendar
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from pydantic import BeforeValidator, Field, model_validator
 
 from jaxval._errors import FitError, warn
-from jaxval._schema import Section
 from jaxval.calibration._copula import CopulaFit, fit_copula, random_ranks
-from jaxval.distributions._copula_families import FAMILIES, Family, check_copula
+from jaxval.distributions._copula_families import FAMILIES, Family
 from jaxval.markets._delivery_days import DeliveryDays
-from jaxval.markets.merit_order._tables import keys_as_text
+from jaxval.markets.merit_order._site_tables import CopulaSection, Technology
 from jaxval.processes.merit_order._site_output import Margins, SiteOutput
-
-Technology = Literal["wind", "solar"]
 
 DEPENDENCE = "model.dependence_shift"
 _TAU_STEP = 1e-4
@@ -31,28 +27,6 @@ _FEWEST_NIGHT_HOURS = 4
 # Ties are broken the same way in every run, so that a fit does not depend on the valuation's seed. This one
 # is unlike any with which a user might have simulated the data.
 _TIE_SEED = 0x71E5B4EA
-
-
-class CopulaSection(Section):
-    """The copula of a site and its fleet in one calendar month."""
-
-    family: Family
-    """The copula's family."""
-    parameter: float | None = None
-    """The correlation of a Gaussian or Student-t copula, or theta of the others."""
-    degrees_of_freedom: Annotated[float, Field(ge=1, le=1000)] | None = None
-    """Of a Student-t copula."""
-
-    @model_validator(mode="after")
-    def _check_family(self) -> Self:
-        check_copula(self.family, self.parameter, self.degrees_of_freedom)
-        return self
-
-
-MonthlyCopulas = Annotated[
-    dict[Literal["1", "2", "3", "4", "5", "6", "7", "8", "9", "10", "11", "12"], CopulaSection],
-    BeforeValidator(keys_as_text),
-]
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+import scipy
 
 from jaxval._charts import Chart, Fan, Line
 from jaxval._keys import value_at
@@ -76,7 +76,7 @@ def fit_views(fit: VecmFit, model: VecmSection, stderr: dict[str, np.ndarray]) -
     if stderr:
         tables["model_parameters"] = _parameters(model, stderr)
     shocks = np.sort(fit.volatility.standardised, axis=0)
-    normal = ndtri((np.arange(len(shocks)) + 0.5) / len(shocks))
+    normal = scipy.special.ndtri((np.arange(len(shocks)) + 0.5) / len(shocks))
     points = [Line(normal, shocks[:, i], price, "points") for i, price in enumerate(PRICES)]
     chart = Chart(
         "Tails of the standardised residuals",

@@ -9,7 +9,7 @@ from jaxval._keys import quoted
 from jaxval._types import Keywords
 from jaxval.assets.contract._contract import Contract
 from jaxval.markets._data import OUTPUT
-from jaxval.markets.merit_order._market import JointSection, SiteModelSection
+from jaxval.markets.merit_order._site_tables import JointSection, SiteModelSection
 from jaxval.markets.merit_order._sites import fleet_of
 from jaxval.studies.market_value._case import MarketValueCase, ModelSection
 from jaxval.studies.market_value._history import read_history

@@ -13,7 +13,7 @@ from jaxval.distributions._copula_families import Family
 from jaxval.markets._data import MarketData
 from jaxval.markets._delivery_days import FirstDay
 from jaxval.markets._kinds import by_default
-from jaxval.markets.merit_order._sites import MonthlyCopulas, Technology
+from jaxval.markets.merit_order._site_tables import MonthlyCopulas, Technology
 from jaxval.markets.merit_order._tables import MeritOrderSection, Penetration
 from jaxval.markets.structural._section import StructuralSection
 from jaxval.valuation._backtest import BacktestSection

@@ -12,7 +12,7 @@ from jaxval._charts import Chart
 from jaxval._estimate import Estimate
 from jaxval.engine._expectation import Expectation
 from jaxval.markets._delivery_days import DeliveryDays, periods_of
-from jaxval.markets.merit_order._sites import Technology
+from jaxval.markets.merit_order._site_tables import Technology
 from jaxval.studies.market_value._case import MarketValueCase
 from jaxval.studies.market_value._history import History
 from jaxval.studies.market_value._result import MonthlyCopula

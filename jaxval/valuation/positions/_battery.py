@@ -84,6 +84,11 @@ class BatteryPosition(Position):
         return self.settings.fit_paths or (512 if self.calendar.real.size <= 20_000 else 128)
 
     @property
+    def has_weighty_policy(self) -> bool:
+        """It schedules each day on known prices, and its policy only values the charge at midnight."""
+        return False
+
+    @property
     def _site_key(self) -> str:
         return "site" if self.key == "battery" else f"{self.key}.site"
 

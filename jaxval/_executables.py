@@ -1,0 +1,123 @@
+"""Executables as entries of the cache, and those of a case's last run loaded while the next one starts."""
+
+import contextlib
+import functools
+import importlib
+import io
+import pickle
+import zlib
+from collections.abc import Iterator
+from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.experimental import serialize_executable
+
+from jaxval._compilation_cache import Store, current_store
+from jaxval._fingerprint import program_digest, sentinel_name, source_is_as_imported
+from jaxval._threads import awaited, in_background
+from jaxval._types import PyTree
+
+# While `loading_ahead`: what is loaded before it is asked for, and the keys that have been asked for.
+_ahead: dict[str, Future] = {}
+_asked: list[list[str]] = []
+_MOST_AHEAD = 64
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """An executable that returns a list, and the tree that the list is the leaves of."""
+
+    flat: jax.stages.Compiled
+    structure: Any
+
+    def __call__(self, arrays: list) -> PyTree:
+        return self.structure.unflatten(self.flat(arrays))
+
+    def memory_analysis(self) -> Any:
+        return self.flat.memory_analysis()
+
+
+def keep(store: Store, key: str, executable: jax.stages.Compiled) -> None:
+    try:
+        code, in_tree, out_tree = serialize_executable.serialize(executable)
+        # The tree names our classes, so it stays pickled until their modules are needed.
+        file = io.BytesIO()
+        _Pickler(file).dump(out_tree)
+        entry = pickle.dumps((code, in_tree, out_tree.num_leaves, file.getvalue()))
+    except (ValueError, TypeError, AttributeError, NotImplementedError, pickle.PicklingError):
+        return
+    if source_is_as_imported():
+        store.put(key, zlib.compress(entry, 1))
+
+
+def load(store: Store, key: str, devices: list) -> Loaded | None:
+    for keys in _asked if len(devices) == 1 else ():
+        keys.append(key)
+    early = _ahead.pop(key, None)
+    # One that has not been begun is loaded here, since it is needed now.
+    parts = awaited(early) if early and not early.cancel() else _read(store, key, devices)
+    try:
+        return parts and Loaded(parts[0], _Unpickler(io.BytesIO(parts[1])).load())
+    except Exception:
+        return None
+
+
+@contextlib.contextmanager
+def loading_ahead(case: str) -> Iterator[None]:
+    """Load the programs that `case` last used, on a core that importing leaves idle. A wrong guess costs only that."""
+    store, name = current_store(), program_digest(("last used by", case))
+    if store is None or name is None:
+        yield
+        return
+    pending: dict[str, Future] = {key: Future() for key in (store.get(name) or b"").decode().split()}
+
+    def read_all() -> None:
+        for key, future in pending.items():
+            if future.set_running_or_notify_cancel():
+                future.set_result(_read(store, key, jax.local_devices()[:1]))
+
+    _ahead.update(pending)
+    _asked.append(keys := [])
+    reading = in_background(read_all)
+    try:
+        yield
+        store.put(name, " ".join(keys[:_MOST_AHEAD]).encode())
+    finally:
+        _asked.pop()
+        _ahead.clear()
+        for future in pending.values():
+            future.cancel()
+        awaited(reading)
+
+
+def _read(store: Store, key: str, devices: list) -> tuple[jax.stages.Compiled, bytes] | None:
+    if (entry := store.get(key)) is None:
+        return None
+    try:
+        code, in_tree, outputs, structure = pickle.loads(zlib.decompress(entry))
+        flat, client = jax.tree.structure([0] * outputs), devices[0].client
+        if b"lapack_" in code:
+            _link_lapack()
+        return serialize_executable.deserialize_and_load(code, in_tree, flat, client, devices), structure
+    # Whatever is wrong with an entry, compiling replaces it.
+    except Exception:
+        return None
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX finds LAPACK's routines only when it lowers a call to one."""
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
+
+
+class _Pickler(pickle.Pickler):
+    def persistent_id(self, item: object) -> Any:
+        return sentinel_name(item)
+
+
+class _Unpickler(pickle.Unpickler):
+    def persistent_load(self, name: Any) -> Any:
+        return getattr(importlib.import_module(name[0]), name[1])
