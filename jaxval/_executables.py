@@ -80,7 +80,8 @@ def loading_ahead(case: str) -> Iterator[None]:
                 future.set_result(_read(store, key, jax.local_devices()[:1]))
 
     _ahead.update(pending)
-    _asked.append(keys := [])
+    keys: list[str] = []
+    _asked.append(keys)
     reading = in_background(read_all)
     try:
         yield

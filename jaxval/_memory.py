@@ -3,17 +3,21 @@
 import dataclasses
 import datetime
 import hashlib
+import pickle
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
+import jax
 import numpy as np
 import pandas as pd
 from pydantic import BaseModel
 
+from jaxval._compilation_cache import current_store
 from jaxval._errors import collect_warnings, warn
+from jaxval._fingerprint import program_digest, source_is_as_imported
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
@@ -53,6 +57,25 @@ def recall(inputs: object, work: Callable[[], Answer]) -> Answer:
 def once(function: Callable[Arguments, Answer], *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Answer:
     """`function(*arguments, **keywords)`, recalled if it has been worked out before."""
     return recall((function, arguments, keywords), lambda: function(*arguments, **keywords))
+
+
+def kept_on_disk(function: Callable[..., Answer], *arguments: Any) -> Answer:
+    """`function(*arguments)`, from the cache if a run has worked it out on the same numbers. It must not warn."""
+
+    def spelt(leaf: Any) -> Any:
+        if not isinstance(leaf, np.ndarray | np.generic | jax.Array):
+            return leaf
+        return leaf.dtype, leaf.shape, hashlib.sha256(np.asarray(leaf).tobytes()).hexdigest()
+
+    store, (leaves, structure) = current_store(), jax.tree.flatten(arguments)
+    key = store and source_is_as_imported() and program_digest((function, structure, list(map(spelt, leaves))))
+    if not store or not key:
+        return function(*arguments)
+    if (entry := store.get(key)) is not None:
+        return pickle.loads(entry)
+    answer = function(*arguments)
+    store.put(key, pickle.dumps(answer))
+    return answer
 
 
 def _parts(item: Any) -> Iterator[bytes]:

@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import functools
 import re
+from collections.abc import Callable
 from typing import TypeVar
 
 import equinox as eqx
@@ -11,11 +12,13 @@ import jax
 import numpy as np
 
 from jaxval._fingerprint import is_ours
+from jaxval._precision import to_numpy, to_working
+from jaxval._programs import run_compiled
 from jaxval._types import PyTree
 
 Tree = TypeVar("Tree")
 
-_SHORT, _MONTH = 64, 31
+_SHORT, _MONTH, _MOST_SPARE = 64, 31, 62
 # The annotation of an array whose first axis is time, such as Float[Array, "day hour"].
 _BY_DAY = re.compile(r"""['"] ?\*?(day|step)\b""")
 
@@ -30,32 +33,46 @@ def spare_days(days: int, *modules: PyTree) -> int:
     """How many idle days to add to these processes and assets: none unless each is ours, and `takes_idle_days`."""
     if not all(map(_takes_idle_days, modules)):
         return 0
-    spare = padded_size(days) - days
+    # Over many years, running idle days would soon take longer than compiling again.
+    spare = min(padded_size(days) - days, -days % _MOST_SPARE)
     # An array by day that its annotation does not show to be one would be left short.
     pairs = zip(*map(jax.tree.leaves, (modules, lengthened(modules, spare))), strict=True)
     return 0 if any(np.shape(old)[:1] == np.shape(new)[:1] == (days,) for old, new in pairs) else spare
 
 
 def _takes_idle_days(module: object) -> bool:
-    """A process that is derived from another does as that one does."""
-    inner = getattr(module, "process", None)
-    return is_ours(type(module)) and (_takes_idle_days(inner) if inner else getattr(module, "takes_idle_days", False))
+    """A process that is derived from another does as that one does, unless it says otherwise."""
+    inner, own = getattr(module, "process", None), getattr(module, "takes_idle_days", None)
+    return is_ours(type(module)) and (bool(inner) and _takes_idle_days(inner) if own is None else own)
+
+
+def run_by_day(function: Callable, modules: tuple, by_day: tuple, *others: PyTree) -> PyTree:
+    """`function(*modules, *by_day, *others)`, compiled for a padded horizon. All that it returns is by day too.
+
+    The first of `modules` decides whether there are idle days. They repeat the last row of each array in `by_day`.
+    """
+    spare = spare_days(len(jax.tree.leaves(by_day)[0]), modules[0])
+    arguments = to_working((*lengthened(modules, spare), *padded(by_day, spare, repeat=True), *others))
+    return cut(to_numpy(run_compiled(function, *arguments)), spare)
 
 
 def lengthened(tree: Tree, spare: int) -> Tree:
     """Each module in `tree` with zeros, or False, after every field whose first axis is the day or the step.
 
-    A negative number takes those days off again.
+    One that sets `repeats_last_day` gets that day again instead. A negative number takes those days off again.
     """
 
     def longer(module: PyTree) -> PyTree:
         if not isinstance(module, eqx.Module):
             return module
-        changed = copy.copy(module)
+        changed, repeat = copy.copy(module), getattr(module, "repeats_last_day", False)
         for name, by_day in _fields(type(module)).items():
             part = getattr(module, name)
-            resized = (padded(part, spare) if spare > 0 else cut(part, -spare)) if by_day else lengthened(part, spare)
-            object.__setattr__(changed, name, resized)
+            if not by_day:
+                part = lengthened(part, spare)
+            else:
+                part = padded(part, spare, repeat=repeat) if spare > 0 else cut(part, -spare)
+            object.__setattr__(changed, name, part)
         return changed
 
     return jax.tree.map(longer, tree, is_leaf=lambda part: isinstance(part, eqx.Module)) if spare else tree
@@ -72,7 +89,7 @@ def padded(tree: Tree, spare: int, *, repeat: bool = False, axis: int = 0) -> Tr
 
     def pad(array: np.ndarray) -> np.ndarray:
         widths = [(0, spare * (place == axis)) for place in range(np.ndim(array))]
-        return np.pad(array, widths, "edge" if repeat else "constant")
+        return np.pad(array, widths, "edge" if repeat else "constant") if widths else array
 
     return jax.tree.map(pad, tree) if spare else tree
 

@@ -30,7 +30,7 @@ _CONFIG: Any = jax.config
 _FAULTY_JAXLIBS = ("0.10.2", "0.11.0")
 _FEW_INDICES = 8
 
-_tracing, _finding = threading.local(), threading.Lock()
+_tracing, _finding, _turn_to_trace = threading.local(), threading.Lock(), threading.RLock()
 
 
 def compiler_options(kernel: bool = False, threads: int = 1, optimised: bool = True) -> Keywords:
@@ -100,10 +100,29 @@ def run_compiled(function: Callable, *arguments: PyTree) -> PyTree:
     return awaited(start_compiled(function, *arguments))
 
 
+def with_arrays_fixed(function: Callable, *others: PyTree) -> Callable[[np.ndarray], PyTree]:
+    """`function(array, *others)` compiled, for a search that calls it often with arrays of one shape."""
+    found: list[tuple[Program, list]] = []
+
+    def call(array: np.ndarray) -> PyTree:
+        if not found:
+            program, (_, *arrays) = _program(function, ((array, *others), {}), kernel=False)
+            found.append((program, jax.device_put(arrays)))
+        program, arrays = found[0]
+        return program([array, *arrays])
+
+    return call
+
+
 def run_unoptimised(function: Callable, *arguments: PyTree) -> PyTree:
     """As `compiled`, for many small operations that run once. It compiles in a third of the time."""
     program, arrays = _program(function, (arguments, {}), kernel=False, optimised=False)
     return program(arrays)
+
+
+def compile_ahead(function: Callable, *arguments: PyTree) -> None:
+    """Begin to compile what `run_compiled` will need for arguments of these shapes."""
+    _program(function, (arguments, {}), kernel=True)[0].prepare()
 
 
 def start_compiled(function: Callable, *arguments: PyTree, threads: int = 1, after: Future | None = None) -> Future:
@@ -209,7 +228,9 @@ class Program:
             ready.set_result(executable)
             return ready
         _tracing.prefers_newer = False
-        lowered = self._outermost.lower(self.shapes)
+        # Only one thread runs Python at a time, so taking turns lets the first program compile sooner.
+        with _turn_to_trace:
+            lowered = self._outermost.lower(self.shapes)
         build = functools.partial(lowered.compile, quick_options(lowered))
         return in_background(lambda: _compiled_and_kept(build, store, key) if store and key else build())
 

@@ -8,7 +8,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-# Two devices whatever the machine has, so that every test also exercises the sharded path.
+# Two devices whatever the machine has, so that every test also shares its paths among threads.
 jax.config.update("jax_num_cpu_devices", 2)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

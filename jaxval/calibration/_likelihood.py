@@ -1,17 +1,19 @@
 """Maximum likelihood in float64, with standard errors and a convergence status."""
 
+import itertools
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Generic, Self, TypeVar
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from jaxval._errors import FitError
+from jaxval._memory import kept_on_disk
 from jaxval._padding import padded, padded_size
+from jaxval._parameters import Numbers
 from jaxval._precision import to_numpy, to_working, working_in
-from jaxval._programs import compiled
+from jaxval._programs import with_arrays_fixed
 from jaxval._types import PyTree
 from jaxval.calibration._optimise import central_differences, minimise, positive_inverse
 
@@ -67,6 +69,12 @@ def maximum_likelihood(
     `series` names the entries of `data` that have a row for each observation. They are padded at the end to one of a
     few lengths, so no term may depend on later rows. `data["observed"]` then marks the rows that count.
     """
+    return kept_on_disk(_maximise, log_density, constrain, start, data, max_steps, tuple(series))
+
+
+def _maximise(
+    log_density: Callable, constrain: Callable, start: PyTree, data: PyTree, max_steps: int, series: tuple[str, ...]
+) -> Fit:
     count = None
     if series:
         count = len(data[next(iter(series))])
@@ -75,21 +83,20 @@ def maximum_likelihood(
         data = data | longer | {"observed": np.arange(size) < count}
     with working_in("float64"):
         start, data = to_working((start, data))
-        data = jax.tree.map(lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, data)
 
-        def evaluate(point: np.ndarray) -> tuple:
-            (loss, (terms, parameters)), slope = to_numpy(
-                _loss_and_slope(log_density, constrain, unflatten(start, point), data, bool(series))
-            )
-            return (loss, (terms[:count], parameters)), slope
+        evaluate = with_arrays_fixed(_loss_and_slope, log_density, constrain, start, data, bool(series))
 
         def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-            (loss, _), slope = evaluate(point)
-            return float(loss), flatten(slope)
+            loss, slope, _ = evaluate(point)
+            return float(loss), np.asarray(slope)
+
+        def terms_and_parameters(point: np.ndarray) -> tuple[np.ndarray, PyTree]:
+            terms, parameters = to_numpy(evaluate(point)[2])
+            return terms[:count], parameters
 
         minimum = minimise(objective, flatten(start), max_steps=max_steps)
-        (_, (terms, parameters)), _ = evaluate(minimum.point)
-        slopes = central_differences(lambda point: flatten(evaluate(point)[0][1]), minimum.point)
+        terms, parameters = terms_and_parameters(minimum.point)
+        slopes = central_differences(lambda point: flatten(terms_and_parameters(point)), minimum.point)
     scores, to_parameters = slopes[: terms.size], slopes[terms.size :]
     inverse = positive_inverse(minimum.hessian * terms.size)
     influence = scores @ inverse @ to_parameters.T
@@ -105,21 +112,24 @@ def maximum_likelihood(
     )
 
 
-@compiled
-def _loss_and_slope(log_density: Callable, constrain: Callable, free: PyTree, data: PyTree, masked: bool) -> tuple:
-    def loss(free: PyTree) -> tuple[jax.Array, PyTree]:
-        parameters = constrain(free, data)
+def _loss_and_slope(
+    point: jax.Array, log_density: Callable, constrain: Callable, like: PyTree, data: PyTree, masked: bool
+) -> tuple:
+    def loss(point: Numbers) -> tuple[jax.Array, PyTree]:
+        parameters = constrain(unflatten(like, point), data)
         terms = log_density(parameters, data)
         return -terms.mean(where=data["observed"] if masked else None), (terms, parameters)
 
-    return jax.value_and_grad(loss, has_aux=True)(free)
+    (value, details), slope = jax.value_and_grad(loss, has_aux=True)(point)
+    return value, slope, details
 
 
 def flatten(tree: PyTree) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)]).astype(float)
 
 
-def unflatten(like: PyTree, numbers: np.ndarray) -> PyTree:
+def unflatten(like: PyTree, numbers: Numbers) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
-    pieces = np.split(numbers, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
+    ends = np.cumsum([np.size(leaf) for leaf in leaves]).tolist()
+    pieces = [numbers[first:end] for first, end in itertools.pairwise([0, *ends])]
     return jax.tree.unflatten(structure, [p.reshape(np.shape(leaf)) for p, leaf in zip(pieces, leaves, strict=True)])

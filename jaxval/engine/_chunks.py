@@ -38,10 +38,9 @@ def chunks(
     first_path: int = 0,
 ) -> Iterator[Chunk]:
     """This process's chunks in order. Call it inside `working_in`."""
-    on_cpu, devices = jax.default_backend() == "cpu", tuple(jax.local_devices())
-    # Cores share one device's program, each in a thread: a program for several takes a quarter longer to compile.
+    threads, devices = _threads_and_devices()
     # An accelerator keeps its own pool of memory, and takes all the paths that fit at once.
-    threads, devices, rounds = (len(devices), devices[:1], rounds) if on_cpu else (1, devices, 1)
+    rounds = rounds if jax.default_backend() == "cpu" and len(devices) == 1 else 1
     run = OnDevices(kernel, devices, cpu_chunk, rounds, sampling.antithetic)
     arrays, others = eqx.partition((to_working(arguments), seed_key(sampling.seed, family)), eqx.is_array)
     arrays = jax.device_put(arrays, jax.NamedSharding(run.mesh, PartitionSpec()) if len(devices) > 1 else None)
@@ -77,6 +76,12 @@ def chunks(
         last = batch, running
     if last:
         yield from collect(*last)
+
+
+def _threads_and_devices() -> tuple[int, tuple[jax.Device, ...]]:
+    """Cores share one device's program, each in a thread: a program for several takes a quarter longer to compile."""
+    devices = tuple(jax.local_devices())
+    return (len(devices), devices[:1]) if jax.default_backend() == "cpu" else (1, devices)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxval._errors import InputError
 from jaxval._fusion import materialise, run_compiled
+from jaxval._padding import cut, lengthened, spare_days
 from jaxval._parameters import Numbers
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._types import Inputs, Observation
@@ -104,27 +105,29 @@ def check_reachable(asset: Stock, steps: int, observation: Observation = None) -
     if has_rules(asset):
         raise InputError("A Stock does not use `allowed`. Put its rules into `limits`, `rates` or `flows`.")
     with working_in("float64"):
-        asset, observation = to_working((asset, observation))
+        spare = spare_days(steps, asset)
+        asset, observation = to_working((lengthened(asset, spare), observation))
         limits, reached, after, (stuck, reversed_rates) = to_numpy(
-            run_compiled(_explore, asset, int(steps), observation)
+            run_compiled(_explore, asset, int(steps + spare), observation)
         )
     if not np.isfinite([after.base, after.spacing]).all():
         raise InputError("A stock's opening amount and its low and high limits must be finite numbers.")
     if np.isnan(reached).any() or reversed_rates.any():
         raise InputError("A stock's rates must be numbers, and give the least change first and then the most.")
-    periods, slack = after.low.size // steps, 1e-7 * after.spacing.max() * (asset.levels - 1)
+    periods, slack = after.low.size // (steps + spare), 1e-7 * after.spacing.max() * (asset.levels - 1)
     short = limits[0] > np.minimum(reached[1], limits[1]) + slack
     if (broken := short | (limits[1] < reached[0] - slack)).any():
         at = int(broken.argmax())
+        step = min(at // periods, steps - 1)
         if short[at]:
-            raise Unreachable(at // periods, "low", limits[0][at], min(reached[1][at], limits[1][at]))
-        raise Unreachable(at // periods, "high", limits[1][at], reached[0][at])
+            raise Unreachable(step, "low", limits[0][at], min(reached[1][at], limits[1][at]))
+        raise Unreachable(step, "high", limits[1][at], reached[0][at])
     if stuck.any():
         raise InputError(
             f"At step {int(stuck.argmax()) // periods} (counting from 0) the stock's rates jump or bend so that "
             "some stocks within its limits have no way on. List those stocks in `knots`, or loosen the later limits."
         )
-    return after
+    return cut(after, spare)
 
 
 def _explore(asset: Stock, steps: int, observation: Observation) -> tuple:

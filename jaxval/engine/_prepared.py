@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxval._fingerprint import is_ours
 from jaxval._precision import Precision, to_numpy, to_working, working_in
-from jaxval._programs import run_compiled, run_unoptimised
+from jaxval._programs import compile_ahead, run_compiled, run_unoptimised
 from jaxval._types import Inputs, Observation, State
 from jaxval.engine._forward import over_paths
 from jaxval.engine._selection import Selection
@@ -63,10 +63,22 @@ def pulled_back(
     process: Process, steps: int, selection: Selection, slopes: list[np.ndarray], precision: Precision
 ) -> dict[str, np.ndarray]:
     """From slopes to `moving_leaves` to slopes to the parameters. Both have any last axis."""
-    few = sum(slope[..., 0].size for slope in slopes) <= _FEW_SLOPES
     with working_in(precision):
         arguments = to_working((process, steps, selection, slopes))
-        return to_numpy(run_unoptimised(_pull_back, *arguments) if few else run_compiled(_pull_back, *arguments))
+        return to_numpy((run_unoptimised if _are_few(slopes) else run_compiled)(_pull_back, *arguments))
+
+
+def expect_pull_back(
+    process: Process, steps: int, selection: Selection, like: list[np.ndarray], precision: Precision
+) -> None:
+    """Have a slow `pulled_back` compiled while its slopes are being found."""
+    if not _are_few(like):
+        with working_in(precision):
+            compile_ahead(_pull_back, *to_working((process, steps, selection, like)))
+
+
+def _are_few(slopes: list[np.ndarray]) -> bool:
+    return sum(slope[..., 0].size for slope in slopes) <= _FEW_SLOPES
 
 
 def _linearised(process: Process, steps: int, selection: Selection) -> tuple[Callable, np.ndarray]:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxval._estimate import Estimate
 from jaxval._fusion import materialise
+from jaxval._padding import lengthened, padded, spare_days
 from jaxval._parameters import Numbers
 from jaxval._types import Inputs, Keywords, Observation, PyTree
 from jaxval.engine._backup import Backup, Position, Values, blank_observation
@@ -54,7 +55,11 @@ def rolling_gap(model: Model, policy: Policy, forecast: Forecast, sampling: Samp
     """What rolling earns beyond `policy`. The asset needs a `price` that can stand in for its observation."""
     own = dataclasses.replace(sampling, paths=paths, antithetic=False, chunk=None)
     options: Keywords = {"cpu_chunk": 64, "family": Stream.BOUNDS, "task": "Rolling the intrinsic schedule"}
-    return stream(_path_gaps, (model, policy, forecast), own, **options).estimates["gap"]
+    spare = spare_days(policy.steps, *model)
+    rolls = -(-(policy.steps + spare) // forecast.interval) - len(forecast.centre)
+    longer = padded(forecast.expected, spare), *padded((forecast.centre, padded(forecast.slopes, spare, axis=1)), rolls)
+    arguments = (*lengthened((model, policy), spare), Forecast(*longer, forecast.interval))
+    return stream(_path_gaps, arguments, own, **options).estimates["gap"]
 
 
 def _path_gaps(arguments: tuple[Model, Policy, Forecast], noise: Noise) -> dict[str, Array]:

@@ -108,6 +108,10 @@ class Stock(Asset):
         """Whether no later limit can narrow an earlier one, which spares finding out."""
         return False
 
+    def _last_step(self, steps: int) -> ArrayLike:
+        """The one in which `final_value` is paid. Nothing may move after it."""
+        return steps - 1
+
     def _programme(self, foresight: bool) -> Any:
         """A programme of its own, if it has limits that a stock alone cannot express."""
         return None

@@ -52,7 +52,7 @@ class StockProgramme(Programme):
         return self.asset.levels
 
     def stages(self, steps: int, observation: Observation) -> StockStage:
-        final = jnp.arange(steps) == steps - 1
+        final = jnp.arange(steps) == self.asset._last_step(steps)
         return StockStage(self.asset.inputs(steps), *corridor(self.asset, steps, observation), final)
 
     def inputs_of(self, stage: StockStage) -> Inputs:

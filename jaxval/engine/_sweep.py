@@ -126,7 +126,8 @@ def _summed(slopes: PyTree, blocks: Float[Array, "path block"]) -> PyTree:
     ends = np.cumsum([len(part) for part in small])[:-1]
     shared = iter(jnp.split(jnp.concatenate(small) @ blocks, ends) if small else ())
     sums = [next(shared) if len(part) <= _FEW_ROWS else part @ blocks for part in rows]
-    return structure.unflatten([x.reshape(*leaf.shape[:-1], BLOCKS) for x, leaf in zip(sums, leaves, strict=True)])
+    shaped = [x.reshape(*leaf.shape[:-1], BLOCKS) for x, leaf in zip(sums, leaves, strict=True)]
+    return jax.tree.unflatten(structure, shaped)
 
 
 def retaped(process: Process, noise: Noise, tape: Tape) -> Tape:

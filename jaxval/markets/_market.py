@@ -17,6 +17,7 @@ from jaxval._charts import Chart
 from jaxval._estimate import Estimate
 from jaxval._keys import entries
 from jaxval._memory import Memory, remembering
+from jaxval._padding import lengthened, spare_days
 from jaxval._parameters import Numbers
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import compiled
@@ -143,7 +144,7 @@ class Market(abc.ABC):
     def observed(self) -> dict[str, tuple[int, ...]]:
         """The shape of each thing that a step observes."""
         with working_in("float32"):
-            day = _blank_day(to_working(self.process))
+            day = _blank_day(to_working(lengthened(self.process, spare_days(len(self.dates), self.process))))
         return {name: getattr(entry, "shape", ()) for name, entry in day.items()}
 
     def parameter_risk(self, greeks: Greeks) -> float | None:

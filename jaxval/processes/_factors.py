@@ -1,6 +1,6 @@
 """The three-factor seasonal model of daily prices (Boogert and de Jong, 2011), stepped exactly."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -79,7 +79,7 @@ class SeasonalFactors(Process):
         (365, 1000)
     """
 
-    curve: Float[Numbers, "..."] = parameter(default=1.0)
+    curve: Float[Numbers, "*step"] = parameter(default=1.0)
     mean_reversion: Float[Numbers, " *commodity"] = parameter(kw_only=True)
     spot_volatility: Float[Numbers, " *commodity"] = parameter(kw_only=True)
     long_volatility: Float[Numbers, " *commodity"] | None = parameter(default=None, kw_only=True)
@@ -96,6 +96,8 @@ class SeasonalFactors(Process):
         default=("gas",),
         kw_only=True,
     )
+
+    repeats_last_day: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         count = len(self.names)

@@ -29,7 +29,7 @@ class Benchmark(NamedTuple):
         """For the first `detailed` of so many paths, and for the others, which it may not need."""
         return (self, self) if self.paths > detailed else (self._replace(weight=self.weight * detailed / paths), None)
 
-    def surprise(self, day: Array, observed: Observed) -> Float[Array, " path"]:
+    def surprise(self, day: Array, observed: Observed) -> Float[Numbers, " path"]:
         """What it earns on this day beyond its mean. After the last day it earns nothing."""
 
         def earned(exposure: Array, expected: Array, paths: Array) -> Array:

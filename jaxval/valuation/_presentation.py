@@ -8,9 +8,9 @@ import pandas as pd
 
 from jaxval._charts import Bars, Chart, Fan, Histogram, Marker
 from jaxval._estimate import Estimate
-from jaxval._precision import to_numpy, to_working, working_in
+from jaxval._padding import run_by_day
+from jaxval._precision import working_in
 from jaxval._presentation import Headline, Presentation, lines
-from jaxval._programs import run_compiled
 from jaxval._types import Keywords
 from jaxval.engine._policy import follow
 from jaxval.markets._data import COMMODITIES
@@ -184,8 +184,7 @@ def schedule_paths(valuation: Valuation, valued: Valued, count: int) -> pd.DataF
     assert valuation.anchoring is not None and valued.operation is not None
     position, operation, prices = valued.position, valued.operation, draw_paths(valuation.anchoring, count)
     with working_in(valuation.settings.precision):
-        arguments = to_working((operation.asset, operation.policy, position.view.paths(prices)))
-        moves = to_numpy(run_compiled(follow, *arguments)).moves
+        moves = run_by_day(follow, (operation.asset, operation.policy), (position.view.paths(prices),)).moves
     tables = [
         position.schedule(*jax.tree.map(lambda paths, path=path: paths[..., path, None], (prices, moves)))
         for path in range(count)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxval._estimate import BLOCKS, Estimate, Moments
 from jaxval._precision import Precision
 from jaxval.engine._asset import Asset
-from jaxval.engine._prepared import moving_leaves, pulled_back
+from jaxval.engine._prepared import expect_pull_back, moving_leaves, pulled_back
 from jaxval.engine._selection import Selection
 from jaxval.processes._process import Process
 
@@ -40,6 +40,9 @@ class Slopes:
         first, shift = _count(self.market), _count(self.ready) - _count(self.market)
         own = self.wanted.among(range(first, first + _count(self.asset)))
         moving = moving_leaves(self.market, self.days, self.of_market, self.precision) if self.of_market.names else ()
+        leaves = jax.tree.leaves(self.ready)
+        blank = [np.zeros((*np.shape(leaves[position]), BLOCKS), self.precision) for position in moving]
+        expect_pull_back(self.market, self.days, self.of_market, blank, self.precision)
         positions = (*moving, *(position + shift for position in own.positions))
         return Selection((*map(str, moving), *own.names), positions, own.symmetric)
 

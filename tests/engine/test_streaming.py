@@ -12,8 +12,11 @@ from scipy import stats
 import jaxval
 from jaxval._estimate import Moments, sample_mean, sample_quantile
 from jaxval._precision import working_in
+from jaxval.engine import _chunks
 from jaxval.engine._expectation import mean_observations
 from jaxval.engine._noise import Noise, Stream, _normal_from_bits, seed_key, threefry
+from jaxval.engine._sampling import Sampling
+from jaxval.engine._stream import stream
 
 STOCK = jaxval.GeometricBrownian(spot=100.0, drift=0.03, volatility=0.25, dt=0.25)
 TRACES = []
@@ -147,3 +150,17 @@ def test_the_error_of_a_quantile_matches_theory():
     theory = np.sqrt(0.1 * 0.9 / draws.size) / stats.norm.pdf(stats.norm.ppf(0.1))
     assert sample_quantile(draws, 0.1).stderr == pytest.approx(theory, rel=0.2)
     assert sample_mean(np.array([1.0, -1.0, 2.0, -2.0]), antithetic=True).stderr == 0
+
+
+def first_normal(_, noise):
+    return {"draw": noise.normal(0, 1)[0]}
+
+
+def test_sharding_over_devices_as_on_accelerators_gives_the_paths_of_threads(monkeypatch):
+    def draws():
+        return stream(first_normal, (), Sampling(1001, chunk=64), keep=["draw"], rounds=3).samples["draw"]
+
+    in_threads = draws()
+    monkeypatch.setattr(_chunks, "_threads_and_devices", lambda: (1, tuple(jax.local_devices())))
+    np.testing.assert_array_equal(draws(), in_threads)
+    assert len(set(in_threads)) == 1001

@@ -37,9 +37,13 @@ NEXT_DAY = {
     "wind-investment": AGAIN | {"valuation.rate": 0.06},
     "utilization": AGAIN | {"valuation.rate": 0.04},
     "portfolio": AGAIN | {"valuation.threshold": 0.45},
-    "battery": {"valuation.rate": 0.02},
-    "swing": AGAIN | {"forwards.gas.2027-10": 31.0},
-    "ppa": AGAIN | {"valuation.start": "2027-01-02", "forwards.power.2027-Q1": 95.0},
+    "battery": {"valuation.rate": 0.02, "data.to": "2018-12-30"},
+    "battery-structural": AGAIN | {"valuation.days": 29, "battery.cycle_cost": 3.0},
+    "book": AGAIN | {"valuation.days": 29},
+    "site": {"valuation.paths": 40, "valuation.days": 29},
+    "storage": AGAIN | {"valuation.days": 367},
+    "swing": AGAIN | {"valuation.start": "2027-09-02", "valuation.days": 212, "forwards.gas.2027-10": 31.0},
+    "ppa": AGAIN | {"valuation.start": "2027-01-02", "valuation.days": 29, "forwards.power.2027-Q1": 95.0},
 }
 
 
@@ -87,7 +91,7 @@ def assert_fit_for_a_gpu(modules):
 
 
 def test_every_example_is_tried_and_has_a_stored_result():
-    assert set(QUICK) == set(examples()) <= {folder.name for folder in STORED.iterdir()}
+    assert set(QUICK) == set(NEXT_DAY) == set(examples()) <= {folder.name for folder in STORED.iterdir()}
 
 
 @pytest.mark.slow
@@ -102,7 +106,7 @@ def test_an_example_runs_saves_and_exports_for_cuda(name, kernels, tmp_path):
     jaxval.save(result, tmp_path, paths=2 if result.presentation.paths else 0)
     saved, stored = jaxval.load_result(tmp_path), json.loads((STORED / name / "result.json").read_text())
     assert saved["model"].keys() >= stored["model"].keys()
-    assert name not in NEXT_DAY or not traced_by(lambda: jaxval.run(name, QUICK[name] | stored_model | NEXT_DAY[name]))
+    assert not traced_by(lambda: jaxval.run(name, QUICK[name] | stored_model | NEXT_DAY[name]))
     assert (tmp_path / "report.html").read_text().count("<figure") == len(result.presentation.charts) > 1
 
 

@@ -18,10 +18,12 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import jaxval
-from jaxval import _fingerprint, _programs
+from jaxval import _executables, _fingerprint, _programs
 from jaxval._compilation_cache import use_cache
 from jaxval._errors import collect_warnings, warn
 from jaxval._threads import side_by_side
+from jaxval.calibration import _likelihood
+from jaxval.calibration.vecm._garch import fit_garch
 from jaxval.engine._regression import regress
 
 STOCK = jaxval.GeometricBrownian(36, 0.06, 0.2)
@@ -46,7 +48,7 @@ def test_a_product_and_a_sum_are_right_in_the_last_row(dtype, count):
 def test_nothing_in_the_package_is_compiled_another_way():
     files = Path(jaxval.__file__).parent.rglob("*.py")
     others = {file.name for file in files if re.search(r"jax\.jit|filter_jit", file.read_text(encoding="utf-8"))}
-    assert others == {"_programs.py", "_chunks.py"}
+    assert others == {"_programs.py", "_executables.py", "_chunks.py"}
 
 
 def test_a_scatter_of_many_indices_is_told_from_one_entry_being_set():
@@ -116,6 +118,33 @@ def test_an_entry_serves_only_the_same_source_precision_and_structure(session, m
             traced = session()
             jaxval.simulate(STOCK, 3, 4)
             assert traced
+
+
+def test_a_case_s_last_programs_are_loaded_before_they_are_asked_for(session):
+    session()
+    with _executables.loading_ahead("case.toml"):
+        assert not _executables._ahead
+        first = jaxval.simulate(STOCK, 3, 4)
+    traced = session()
+    with _executables.loading_ahead("case.toml"):
+        (early,) = _executables._ahead.values()
+        assert early.result(60) is not None
+        np.testing.assert_array_equal(jaxval.simulate(STOCK, 3, 4), first)
+        assert not traced and not _executables._ahead
+    session()
+    with _executables.loading_ahead("case.toml"):
+        assert jaxval.simulate(STOCK, 2, 4).shape == (2, 4)
+
+
+def test_a_fit_is_kept_only_for_the_same_numbers(session, monkeypatch):
+    searches, minimise = [], _likelihood.minimise
+    monkeypatch.setattr(_likelihood, "minimise", lambda *given, **more: searches.append(1) or minimise(*given, **more))
+    series = np.random.default_rng(0).standard_t(5, 200)
+    session()
+    first, count = fit_garch(series), len(searches)
+    assert count and fit_garch(series).parameters == first.parameters and len(searches) == count
+    series[7] += 1e-3
+    assert fit_garch(series).log_likelihood != first.log_likelihood and len(searches) == 2 * count
 
 
 def test_a_class_that_a_user_has_edited_is_not_served_its_old_program(session):

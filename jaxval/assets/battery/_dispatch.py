@@ -4,7 +4,7 @@ The stock is the share of the day's usable capacity that is charged, so its limi
 the age of the battery.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import equinox as eqx
 import jax
@@ -64,7 +64,7 @@ class BatteryDispatch(Stock):
     """A step is a day, whose periods lie in the slots that the calendar marks as real."""
 
     battery: Battery
-    calendar: Calendar
+    calendar: Annotated[Calendar, "day"]
     discounting: Discounting
     period_hours: float = eqx.field(static=True)
     levels: int = eqx.field(static=True)
@@ -80,6 +80,14 @@ class BatteryDispatch(Stock):
     def _can_always_hold(self) -> bool:
         return self.battery.final_charge is None
 
+    @property
+    def takes_idle_days(self) -> bool:
+        """Unless its cycles are planned over the horizon."""
+        return self.plan is None and self.battery.max_cycles_per_year is None and self.calendar.quarter_hours is None
+
+    def _last_step(self, steps: int) -> Array:
+        return jnp.any(self.calendar.real, axis=1).sum() - 1
+
     def _programme(self, foresight: bool) -> RationedProgramme:
         return RationedProgramme(self, foresight and self.precise)
 
@@ -93,12 +101,13 @@ class BatteryDispatch(Stock):
 
     def inputs(self, steps: int) -> Day:
         battery, calendar = self.battery, jax.tree.map(jnp.asarray, self.calendar)
-        capacity = battery.energy_mwh * (1 - or_else(battery.ageing_per_year, 0.0) * jnp.arange(steps) / 365)
+        years = jnp.minimum(jnp.arange(steps), self._last_step(steps)) / 365
+        capacity = battery.energy_mwh * (1 - or_else(battery.ageing_per_year, 0.0) * years)
         shares = (jnp.ones(steps), calendar.year_share, jnp.ones(steps))
         cycles = (getattr(battery, name) for name in CYCLE_LIMITS)
         allowances = (None if n is None else n * battery.energy_mwh * x for n, x in zip(cycles, shares, strict=True))
         plan = jax.tree.map(jnp.asarray, self.plan)
-        health = (1 - or_else(self.site.degradation, 0.0)) ** (jnp.arange(steps) / 365)
+        health = (1 - or_else(self.site.degradation, 0.0)) ** years
         park = or_else(self.site.park_scale, 1.0) * health
         return Day(self.discounting.factors(), capacity, park, tuple(allowances), calendar, plan)
 

@@ -1,7 +1,7 @@
 """A contract settled period by period against the market price."""
 
 import itertools
-from typing import NamedTuple
+from typing import Annotated, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -47,12 +47,14 @@ class Settlement(Passive):
     """Under a rule on runs of negative prices it observes the pair (yesterday, today), and otherwise today."""
 
     contract: Contract
-    calendar: Calendar
+    calendar: Annotated[Calendar, "day"]
     discounting: Discounting
     # The periods in a row that set off the rule on negative prices; 0 if there is none.
     run: int = eqx.field(static=True)
     # The range of prices over which derivatives see a jump, such as a clause's at zero. Known prices need none.
     blur: Float[Numbers, ""] | None = None
+
+    takes_idle_days: ClassVar[bool] = True
 
     @property
     def park(self) -> Park:

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxval._estimate import sample_mean
-from jaxval._padding import cut, lengthened, padded, spare_days
+from jaxval._padding import lengthened, padded, run_by_day, spare_days
 from jaxval._precision import to_numpy, to_working, working_in
-from jaxval._programs import compiled, run_compiled
+from jaxval._programs import compiled
 from jaxval._types import Observations
 from jaxval.assets.plant._dispatch import Dispatch
 from jaxval.assets.plant._plant import Plant
@@ -85,10 +85,8 @@ def _numbers(plant: Plant) -> np.ndarray:
 
 
 def schedule_on(dispatch: Dispatch, policy: Policy, observations: Observations, precision: Any = "float32") -> Schedule:
-    spare = spare_days(policy.steps, dispatch)
-    arguments = (*lengthened((dispatch, policy), spare), padded(observations, spare, repeat=True))
     with working_in(precision):
-        return cut(to_numpy(run_compiled(follow, *to_working(arguments))), spare)
+        return run_by_day(follow, (dispatch, policy), (observations,))
 
 
 def _sums_by_move(dispatch: Dispatch, moves: np.ndarray, observations: Observations) -> list[Sums]:

@@ -61,6 +61,13 @@ class DailyStock(Stock):
     def levels(self) -> int:  # type: ignore[override]
         return self.cells + 1
 
+    @property
+    def takes_idle_days(self) -> bool:
+        return True
+
+    def _last_step(self, steps: int) -> Array:
+        return jnp.argmax(self.by_day["is_last"])
+
     def for_known_prices(self) -> Self:
         return dataclasses.replace(self, cells=self.cells * -(-_CELLS_ON_KNOWN_PRICES // self.cells))
 

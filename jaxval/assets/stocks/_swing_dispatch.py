@@ -27,6 +27,11 @@ class SwingDispatch(DailyStock):
     # What the index is observed as.
     index: str | None = eqx.field(static=True)
 
+    @property
+    def takes_idle_days(self) -> bool:
+        """An index of earlier months has a calendar of its own."""
+        return self.index != "index"
+
     def _least(self, inputs: Inputs) -> Array:
         return inputs["in_force"] * self.term("min_daily_mwh", inputs)
 

@@ -1,6 +1,7 @@
 """The factor model as the process of a market."""
 
 from collections.abc import Mapping
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -23,6 +24,8 @@ class FactorPrices(Derived):
     # The share by which a unit of that raises each day's displaced price.
     per_rise: dict[str, Float[Numbers, " day"]]
 
+    takes_idle_days: ClassVar[bool] = True
+
     def inputs(self, steps: int) -> Day:
         shares = {name: rise * self.per_rise[name][:steps] for name, rise in self.rises.items()}
         return self.raised(self.process.inputs(steps), shares)
@@ -42,6 +45,8 @@ class OnQuotes(Anchored):
 
     process: FactorPrices
     displaced: dict[str, Float[Numbers, " day"]]
+
+    repeats_last_day: ClassVar[bool] = True
 
     def inputs(self, steps: int) -> Day:  # type: ignore[override]
         shares = {name: (moved.sizes() / self.displaced[name])[:steps] for name, moved in self.adjustments.items()}

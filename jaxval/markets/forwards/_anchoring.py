@@ -13,7 +13,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxval._errors import InputError
-from jaxval._precision import to_numpy, working_in
+from jaxval._padding import run_by_day
+from jaxval._precision import working_in
 from jaxval._types import Observations, PyTree
 from jaxval.engine._expectation import mean_observations
 from jaxval.engine._sampling import Sampling
@@ -55,8 +56,7 @@ class Anchoring:
         if not isinstance(self.process, Anchored) or not self.curves:
             return mean_observations(self.process, self.steps, self.averaged)
         with working_in("float64"):
-            sizes = {name: curve.adjustment.sizes() for name, curve in self.curves.items()}
-            return to_numpy(self.process.moved(self.unmoved, sizes))
+            return run_by_day(_moved, (self.process,), (self.unmoved,))
 
     def greeks(self, process: Any, parameters: Parameters | None = None) -> dict[str, PyTree]:
         """For the engine's `greeks`: the quotes, which `hedge` needs, and any `parameters` of the price model."""
@@ -75,6 +75,10 @@ class Anchoring:
 
     def original(self, process: Any) -> Any:
         return process.process if self.curves else process
+
+
+def _moved(process: Anchored, observations: Observations) -> Observations:
+    return process.moved(observations, {name: moved.sizes() for name, moved in process.adjustments.items()})
 
 
 def anchor(

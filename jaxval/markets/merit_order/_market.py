@@ -1,7 +1,7 @@
 """The merit-order model as a market: hourly power, the output of any sites, and any fuels as known prices."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -41,6 +41,8 @@ class ByName(Derived):
     sites: tuple[str, ...] = eqx.field(static=True)
     daily: dict[str, Float[Numbers, " day"]]
     shifts: dict[str, Numbers]
+
+    takes_idle_days: ClassVar[bool] = True
 
     def inputs(self, steps: int) -> tuple[Inputs, dict[str, Array]]:
         return self.process.inputs(steps), {name: jnp.asarray(series)[:steps] for name, series in self.daily.items()}

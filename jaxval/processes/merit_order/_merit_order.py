@@ -58,8 +58,14 @@ class MeritOrder(Process):
 
     def curve_prices(self, penetration: ArrayLike) -> Float[Array, "day hour"]:
         """The price with no residual, when wind is `penetration` times the profile's."""
-        knots, coefficients = (jnp.asarray(table)[self.month, None] for table in (self.knots, self.coefficients))
-        return (spline_basis(knots, self.demand - penetration * jnp.asarray(self.wind)) * coefficients).sum(axis=-1)
+        # A product, since the gradient of a look-up is a scatter, which is slow to compile.
+        coefficients = jnp.matmul(jax.nn.one_hot(self.month, len(self.knots), dtype=float), self.coefficients)[:, None]
+        load, knots = self.demand - penetration * jnp.asarray(self.wind), jnp.asarray(self.knots)[self.month, None]
+        # The slope is found once, so that the way back for Greeks does not go through the basis again and again.
+        fixed = jax.lax.stop_gradient(load)
+        basis, slopes = jax.jvp(lambda at: spline_basis(knots, at), (fixed,), (jnp.ones_like(fixed),))
+        slope = jax.lax.stop_gradient((slopes * coefficients).sum(axis=-1))
+        return jnp.einsum("dhk,dk->dh", basis, coefficients[:, 0]) + slope * (load - fixed)
 
     def inputs(self, steps: int) -> MeritOrderDay:
         day = np.arange(steps) % self.days

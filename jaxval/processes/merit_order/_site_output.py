@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import equinox as eqx
 import jax
@@ -35,7 +35,7 @@ class SiteOutput(Process):
     """
 
     sorted_output: Float[Numbers, "site observation"]
-    margins: Margins
+    margins: Annotated[Margins, "day"]
     # The copulas: `family` counts into `families`, and `month` gives each day's column.
     families: tuple[Family, ...] = eqx.field(static=True)
     family: Int[ArrayLike, "site month"]

@@ -12,9 +12,9 @@ import pandas as pd
 
 from jaxval._errors import InputError, warn
 from jaxval._estimate import Estimate
+from jaxval._padding import run_by_day
 from jaxval._parameters import Numbers
-from jaxval._precision import to_numpy, to_working, working_in
-from jaxval._programs import run_compiled
+from jaxval._precision import working_in
 from jaxval._types import Inputs, PyTree
 from jaxval.assets.battery._battery import Battery, or_else
 from jaxval.assets.battery._charge_grid import Grid, choose_grid, grid_of
@@ -195,7 +195,7 @@ class BatteryPosition(Position):
         seen, hours = self.view.pick(prices), self._periods[1].period_hours
         with working_in("float64"):
             path = jax.tree.map(lambda leaf: leaf[..., 0], (seen, moves))
-            by_slot = to_numpy(run_compiled(_by_period, *to_working((self._undiscounted, *path))))
+            by_slot = run_by_day(_by_period, (self._undiscounted,), path)
         of = {name: slots[self._undiscounted.calendar.real] for name, slots in by_slot.items()}
         columns = {
             "time": self._periods[1].hours,

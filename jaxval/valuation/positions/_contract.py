@@ -11,8 +11,8 @@ import pandas as pd
 
 from jaxval._errors import InputError, warn
 from jaxval._estimate import Estimate
-from jaxval._precision import to_numpy, to_working, working_in
-from jaxval._programs import run_compiled
+from jaxval._padding import run_by_day
+from jaxval._precision import working_in
 from jaxval._types import Observations, PyTree
 from jaxval.assets._passive import no_decisions
 from jaxval.assets.contract._contract import Contract
@@ -178,7 +178,7 @@ class ContractPosition(Position):
     def schedule(self, prices: Observed, moves: Moves) -> pd.DataFrame:
         calendar, seen = self.calendar, jax.tree.map(lambda days: days[..., 0], self.view.by_day(prices))
         with working_in("float64"):
-            slots, revoked = to_numpy(run_compiled(_settled, *to_working((self.exact(), seen))))
+            slots, revoked = run_by_day(_settled, (self.exact(),), (seen,))
         # What a day revokes goes back to the periods of the day before.
         slots |= {name: slots[name] - np.roll(figure, -1, axis=0) for name, figure in revoked.items()}
         columns = {"time": calendar.hours, "price": calendar.unpadded(prices["power"])[:, 0].astype(float)}

@@ -13,8 +13,8 @@ from jaxtyping import Array, Int
 
 from jaxval._errors import InputError, warn
 from jaxval._estimate import Estimate
-from jaxval._precision import to_numpy, to_working, working_in
-from jaxval._programs import run_compiled
+from jaxval._padding import run_by_day
+from jaxval._precision import working_in
 from jaxval._types import Inputs, Observation, PyTree
 from jaxval.assets.plant._dispatch import Dispatch, Features, KnownDays, RuledDispatch, margins
 from jaxval.assets.plant._feasibility import Horizon
@@ -201,7 +201,7 @@ class PlantPosition(Position):
     def schedule(self, prices: Observed, moves: Moves) -> pd.DataFrame:
         hourly = {name: self.calendar.unpadded(prices[name])[:, 0] for name in COMMODITIES}
         with working_in("float64"):
-            by_slot = to_numpy(run_compiled(_volumes, to_working(self.exact()), moves[..., 0].clip(0)))
+            by_slot = run_by_day(_volumes, (self.exact(),), (moves[..., 0].clip(0),))
         made: Volumes = jax.tree.map(lambda column: column[self.calendar.real], by_slot)
         columns = {"output_mw": made.energy, "fuel_mwh": made.fuel, "start": made.starts.astype(int)}
         cash = margins(self.asset, hourly, 1.0).of(made)

@@ -10,9 +10,9 @@ import pandas as pd
 
 from jaxval._charts import Chart, Fan, Layer, Line
 from jaxval._errors import warn
-from jaxval._precision import to_numpy, to_working, working_in
+from jaxval._padding import run_by_day
+from jaxval._precision import working_in
 from jaxval._presentation import Headline, Presentation
-from jaxval._programs import run_compiled
 from jaxval.engine._policy import follow
 from jaxval.markets._market import draw_paths
 from jaxval.valuation._chain import Valuation, Valued
@@ -145,7 +145,5 @@ def _paths(valuation: Valuation, count: int) -> pd.DataFrame:
     position: Any = valued.position
     with working_in(valuation.settings.precision):
         observed = position.view.paths(draw_paths(anchoring, count))
-        schedule = to_numpy(
-            run_compiled(follow, *to_working((valued.operation.asset, valued.operation.policy, observed)))
-        )
+        schedule = run_by_day(follow, (valued.operation.asset, valued.operation.policy), (observed,))
     return position.days_table(observed, schedule)

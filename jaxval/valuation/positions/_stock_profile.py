@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxval._padding import run_by_day
 from jaxval._parameters import Numbers
-from jaxval._precision import to_numpy, to_working, working_in
-from jaxval._programs import run_compiled
+from jaxval._precision import working_in
 from jaxval._types import Inputs, Observation, Observations
 from jaxval.assets.stocks._daily_stock import DailyStock
 from jaxval.engine._corridor import Levels, corridor
@@ -47,7 +47,7 @@ def profile_of(
 ) -> Profile:
     """`expected` is one path of observations."""
     with working_in(sampling.precision):
-        return Profile(*to_numpy(run_compiled(_profile, *to_working((asset, policy, observations, expected)))))
+        return Profile(*run_by_day(_profile, (asset, policy), (observations, expected)))
 
 
 def _profile(asset: DailyStock, policy: Policy, observations: Observations, expected: Observations) -> tuple:
@@ -64,7 +64,7 @@ def _profile(asset: DailyStock, policy: Policy, observations: Observations, expe
         return _triggers(asset, inputs, levels, values, stock, is_last)
 
     on_paths = jax.vmap(jax.vmap(seen, (-1, None), -1))
-    stocks, is_last = schedule.moves.stock.mean(axis=1), jnp.arange(policy.steps) == policy.steps - 1
+    stocks, is_last = schedule.moves.stock.mean(axis=1), jnp.arange(policy.steps) == asset._last_step(policy.steps)
     prices, features = on_paths(observations, inputs)
     days = (policy, observations, features, inputs, corridor(asset, policy.steps)[1], stocks, is_last)
     return schedule, prices, features, on_paths(expected, inputs)[0][:, 0], jax.lax.map(triggers, days)
