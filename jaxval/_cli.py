@@ -186,6 +186,9 @@ def _backtest(options: argparse.Namespace, warnings: list[str]) -> None:
 def _run(options: argparse.Namespace, warnings: list[str], backtesting: bool = False) -> None:
     from jaxval._keys import parse_setting
 
+    if options.alone:
+        gc.disable()
+
     settings = dict(map(parse_setting, options.set))
     cluster = options.coordinator, options.processes, options.process_id
     if not options.distributed and any(option is not None for option in cluster):
@@ -226,6 +229,10 @@ def _run(options: argparse.Namespace, warnings: list[str], backtesting: bool = F
         from jaxval.report._progress_display import showing_progress
         from jaxval.studies._run import run
 
+        if options.alone:
+            # What importing made lasts for good, so the collector need never look at it.
+            gc.freeze()
+            gc.enable()
         if leads:
             stack.enter_context(showing_progress())
             if options.out:

@@ -163,4 +163,4 @@ def test_sharding_over_devices_as_on_accelerators_gives_the_paths_of_threads(mon
     in_threads = draws()
     monkeypatch.setattr(_chunks, "_threads_and_devices", lambda: (1, tuple(jax.local_devices())))
     np.testing.assert_array_equal(draws(), in_threads)
-    assert len(set(in_threads)) == 1001
+    np.testing.assert_allclose(in_threads, Noise(seed_key(0), jnp.arange(1001, dtype=jnp.uint32)).normal(0, 1)[0], 1e-5)

@@ -172,7 +172,8 @@ def test_every_greek_matches_a_bump(result, table, fitted):
         )
         up, down = (value_with(key, at + move * direction).samples["cash"] for move in (step, -step))
         bumps = (up - down) / (2 * step)
-        tolerance = 4 * np.hypot(error, bumps.std() / np.sqrt(PATHS)) + 0.01 * abs(slope)
+        # A Greek's error is itself estimated, from 64 blocks: 4.3 is the t quantile that four normal errors stand for.
+        tolerance = np.hypot(4.3 * error, 4 * bumps.std() / np.sqrt(PATHS)) + 0.01 * abs(slope)
         if not abs(bumps.mean() - slope) <= tolerance:
             misses[key] = (slope, bumps.mean(), tolerance)
     assert misses == {}
