@@ -114,15 +114,15 @@ def with_arrays_fixed(function: Callable, *others: PyTree) -> Callable[[np.ndarr
     return call
 
 
-def run_unoptimised(function: Callable, *arguments: PyTree) -> PyTree:
-    """As `compiled`, for many small operations that run once. It compiles in a third of the time."""
-    program, arrays = _program(function, (arguments, {}), kernel=False, optimised=False)
+def run_once(function: Callable, *arguments: PyTree, optimised: bool = False) -> PyTree:
+    """As `compiled`, for work outside any loop. Unless `optimised`, it compiles in a third of the time."""
+    program, arrays = _program(function, (arguments, {}), kernel=False, optimised=optimised)
     return program(arrays)
 
 
-def compile_ahead(function: Callable, *arguments: PyTree) -> None:
-    """Begin to compile what `run_compiled` will need for arguments of these shapes."""
-    _program(function, (arguments, {}), kernel=True)[0].prepare()
+def compile_ahead(function: Callable, *arguments: PyTree, optimised: bool = False) -> None:
+    """Begin to compile what `run_once` will need for arguments of these shapes."""
+    _program(function, (arguments, {}), kernel=False, optimised=optimised)[0].prepare()
 
 
 def start_compiled(function: Callable, *arguments: PyTree, threads: int = 1, after: Future | None = None) -> Future:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxval._fingerprint import is_ours
 from jaxval._precision import Precision, to_numpy, to_working, working_in
-from jaxval._programs import compile_ahead, run_compiled, run_unoptimised
+from jaxval._programs import compile_ahead, run_once
 from jaxval._types import Inputs, Observation, State
 from jaxval.engine._forward import over_paths
 from jaxval.engine._selection import Selection
@@ -40,7 +40,7 @@ def prepared(process: Process, steps: int, precision: Precision) -> Process:
     if not _prepares_slowly(process):
         return process
     with working_in(precision):
-        return to_numpy(run_unoptimised(_prepare, to_working(process), steps))
+        return to_numpy(run_once(_prepare, to_working(process), steps))
 
 
 def _prepares_slowly(process: object) -> bool:
@@ -56,7 +56,7 @@ def _prepare(process: Process, steps: int) -> Prepared:
 def moving_leaves(process: Process, steps: int, selection: Selection, precision: Precision) -> tuple[int, ...]:
     """The positions of the leaves of `prepared` that depend on the selected parameters."""
     with working_in(precision):
-        return tuple(np.flatnonzero(run_unoptimised(_moving, to_working(process), steps, selection)).tolist())
+        return tuple(np.flatnonzero(run_once(_moving, to_working(process), steps, selection)).tolist())
 
 
 def pulled_back(
@@ -65,20 +65,19 @@ def pulled_back(
     """From slopes to `moving_leaves` to slopes to the parameters. Both have any last axis."""
     with working_in(precision):
         arguments = to_working((process, steps, selection, slopes))
-        return to_numpy((run_unoptimised if _are_few(slopes) else run_compiled)(_pull_back, *arguments))
+        return to_numpy(run_once(_pull_back, *arguments, optimised=_are_many(slopes)))
 
 
 def expect_pull_back(
     process: Process, steps: int, selection: Selection, like: list[np.ndarray], precision: Precision
 ) -> None:
-    """Have a slow `pulled_back` compiled while its slopes are being found."""
-    if not _are_few(like):
-        with working_in(precision):
-            compile_ahead(_pull_back, *to_working((process, steps, selection, like)))
+    """Have `pulled_back` compiled while its slopes are being found."""
+    with working_in(precision):
+        compile_ahead(_pull_back, *to_working((process, steps, selection, like)), optimised=_are_many(like))
 
 
-def _are_few(slopes: list[np.ndarray]) -> bool:
-    return sum(slope[..., 0].size for slope in slopes) <= _FEW_SLOPES
+def _are_many(slopes: list[np.ndarray]) -> bool:
+    return sum(slope[..., 0].size for slope in slopes) > _FEW_SLOPES
 
 
 def _linearised(process: Process, steps: int, selection: Selection) -> tuple[Callable, np.ndarray]:

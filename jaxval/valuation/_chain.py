@@ -39,7 +39,7 @@ from jaxval.valuation._figures import Figures
 from jaxval.valuation._investment import Appraisal, Costs, Earnings, InvestmentSection, appraise
 from jaxval.valuation._outcome import Outcome, added, figures_of
 from jaxval.valuation._picking import picker
-from jaxval.valuation._policy_shift import policy_shifts, rival_policies
+from jaxval.valuation._policy_shift import policy_shifts, rival_paths, rival_policy
 from jaxval.valuation._position import Operation, Position, Training
 from jaxval.valuation._settings import Settings
 from jaxval.valuation._simulation import Holding, HoldingOutputs, simulate_holdings
@@ -140,9 +140,11 @@ def _value_once(market: Market, assets: Mapping[str, AnyAsset], settings: Settin
         settings = settings.model_copy(update={"paths": sampling.paths, "fit_paths": supplied.paths})
     positions = [position_of(asset, key, market, settings) for key, asset in assets.items()]
     anchoring = market.anchor(sampling)
-    (operations, sample), best = side_by_side(
+    rivalled = bool(settings.greeks) and settings.bound_paths != 0 and supplied is None
+    (operations, sample), best, other_paths = side_by_side(
         lambda: fit_policies(positions, anchoring, supplied),
         lambda: [best_on(position, anchoring.expected) for position in positions],
+        lambda: [rival_paths(position, anchoring) if rivalled else None for position in positions],
     )
 
     holdings = [_holding(*each, market, anchoring) for each in zip(positions, operations, best, strict=True)]
@@ -158,11 +160,11 @@ def _value_once(market: Market, assets: Mapping[str, AnyAsset], settings: Settin
         return simulated, _hedged(outcomes, market, anchoring, settings) if anchoring.curves else outcomes
 
     def shifts() -> list[dict[str, Estimate]] | None:
-        if not settings.greeks or settings.bound_paths == 0 or supplied is not None:
+        if not rivalled:
             return None
         if not any(position.has_weighty_policy for position in positions):
             return [{} for _ in positions]
-        rivals = rival_policies(positions, operations, anchoring)
+        rivals = [rival_policy(*each, anchoring) for each in zip(positions, operations, other_paths, strict=True)]
         return policy_shifts(positions, holdings, rivals, anchoring, *details[:2])
 
     (simulated, outcomes), shifted, gaps = side_by_side(

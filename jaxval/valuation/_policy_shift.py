@@ -7,11 +7,14 @@ import dataclasses
 
 from jaxval._estimate import Estimate
 from jaxval._threads import side_by_side
+from jaxval._types import Observations
 from jaxval.engine._policy import Policy
 from jaxval.engine._policy_error import TILTS, rival_sampling
+from jaxval.engine._sampling import Sampling
 from jaxval.engine._training import train, training_paths, training_shocks
 from jaxval.markets._market import Monitor
 from jaxval.markets.forwards._anchoring import Anchoring
+from jaxval.processes._process import Process
 from jaxval.valuation._accounts import Accounts
 from jaxval.valuation._position import Operation, Position
 from jaxval.valuation._simulation import Holding, simulate_holdings
@@ -19,19 +22,20 @@ from jaxval.valuation._simulation import Holding, simulate_holdings
 _SHARE_OF_PATHS, _FEWEST_PATHS = 32, 256
 
 
-def rival_policies(positions: list[Position], operations: list[Operation], anchoring: Anchoring) -> list[Policy]:
-    """Where a policy hardly matters to the Greeks, it is its own rival."""
-    sampling = anchoring.sampling
+def rival_paths(position: Position, anchoring: Anchoring) -> Observations | None:
+    """What its rival is fitted to. None where a policy hardly matters to the Greeks."""
+    return position.view.paths(training_paths(*_drawing(position, anchoring))) if position.has_weighty_policy else None
 
-    def rival(position: Position, operation: Operation) -> Policy:
-        if not position.has_weighty_policy:
-            return operation.policy
-        paths = (anchoring.process, anchoring.steps, position.fit_paths, rival_sampling(sampling, 0))
-        shocks = None if operation.policy.responses is None else training_shocks(*paths)
-        observations, basis = position.view.paths(training_paths(*paths)), operation.policy.basis
-        return train(operation.asset, observations, sampling, basis, shocks=shocks, tilt=TILTS[0])
 
-    return list(map(rival, positions, operations))
+def rival_policy(position: Position, operation: Operation, paths: Observations | None, anchoring: Anchoring) -> Policy:
+    if paths is None:
+        return operation.policy
+    shocks = None if operation.policy.responses is None else training_shocks(*_drawing(position, anchoring))
+    return train(operation.asset, paths, anchoring.sampling, operation.policy.basis, shocks=shocks, tilt=TILTS[0])
+
+
+def _drawing(position: Position, anchoring: Anchoring) -> tuple[Process, int, int, Sampling]:
+    return anchoring.process, anchoring.steps, position.fit_paths, rival_sampling(anchoring.sampling, 0)
 
 
 def policy_shifts(

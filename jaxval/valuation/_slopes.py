@@ -39,12 +39,15 @@ class Slopes:
             return self.wanted
         first, shift = _count(self.market), _count(self.ready) - _count(self.market)
         own = self.wanted.among(range(first, first + _count(self.asset)))
-        moving = moving_leaves(self.market, self.days, self.of_market, self.precision) if self.of_market.names else ()
-        leaves = jax.tree.leaves(self.ready)
-        blank = [np.zeros((*np.shape(leaves[position]), BLOCKS), self.precision) for position in moving]
-        expect_pull_back(self.market, self.days, self.of_market, blank, self.precision)
+        moving = self._moving() if self.of_market.names else ()
         positions = (*moving, *(position + shift for position in own.positions))
         return Selection((*map(str, moving), *own.names), positions, own.symmetric)
+
+    def _moving(self) -> tuple[int, ...]:
+        market, leaves = (self.market, self.days, self.of_market), jax.tree.leaves(self.ready)
+        moving = moving_leaves(*market, self.precision)
+        expect_pull_back(*market, [np.zeros((*np.shape(leaves[place]), BLOCKS)) for place in moving], self.precision)
+        return moving
 
     def greeks(self, packed: Moments) -> dict[str, Estimate]:
         """From the blocks of what `pack` gave."""

@@ -1,6 +1,7 @@
 """Whether a table of profiles gives the value, the Greeks and the counts of the hourly table."""
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxval._estimate import sample_mean
 from jaxval._padding import lengthened, padded, run_by_day, spare_days
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import compiled
+from jaxval._threads import side_by_side
 from jaxval._types import Observations
 from jaxval.assets.plant._dispatch import Dispatch
 from jaxval.assets.plant._plant import Plant
@@ -44,7 +46,10 @@ class Audit:
     @classmethod
     def of(cls, dispatch: Dispatch, policy: Policy, observations: Observations, skipped: int = 0) -> "Audit":
         """For prices by the day."""
-        schedule = schedule_on(dispatch, policy, observations)
+        # Everything else waits for this, so two cores share the paths.
+        halves = [jax.tree.map(lambda paths, n=n: np.array_split(paths, 2, -1)[n], observations) for n in (0, 1)]
+        schedules = side_by_side(*(functools.partial(schedule_on, dispatch, policy, half) for half in halves))
+        schedule = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *schedules)
         kept, moves = jax.tree.map(lambda paths: paths[..., skipped:], (observations, schedule.moves))
         sums = _sums_by_move(dispatch, moves, kept)
         names = [field.name for field in dataclasses.fields(Dispatch)]
@@ -105,7 +110,7 @@ def _sums_by_move(dispatch: Dispatch, moves: np.ndarray, observations: Observati
         by_move = {name: x.reshape(steps, size) * inside for name, x in sums.items()}
         return by_move if counts is None else {name: x @ counts[half] for name, x in by_move.items()}
 
-    return [of_half(half, days) for half, days in enumerate(dispatch.halves())]
+    return side_by_side(*(functools.partial(of_half, *each) for each in enumerate(dispatch.halves())))
 
 
 @compiled
