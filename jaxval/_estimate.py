@@ -113,7 +113,10 @@ def linearised(mean: Figure, terms: Iterable[tuple[Figure, Estimate]]) -> Estima
     """`mean`, with the error of the sum of slope x figure over `terms`. A figure with no batches is independent."""
     random = [(np.asarray(slope, float), figure) for slope, figure in terms if np.any(figure.stderr)]
     parts = [slope[..., None] * figure._batches for slope, figure in random if figure._batches is not None]
-    batches = np.broadcast_to(sum(parts), (*np.shape(mean), BATCHES)) if parts else None
+    # A block is a union of batches, so figures of both kinds meet in blocks.
+    count = min((part.shape[-1] for part in parts), default=BATCHES)
+    parts = [part.reshape(*part.shape[:-1], part.shape[-1] // count, count).sum(axis=-2) for part in parts]
+    batches = np.broadcast_to(sum(parts), (*np.shape(mean), count)) if parts else None
     if len(random) == 1:
         return batched(mean, np.abs(random[0][0]) * random[0][1].stderr, batches)
     alone = sum((slope * figure.stderr) ** 2 for slope, figure in random if figure._batches is None)
@@ -180,7 +183,6 @@ class Moments:
         deviations *= np.sqrt(used / max(used - 1, 1)) / self.count
         if len(self.batch_counts) == BLOCKS:
             stderr = np.sqrt(np.square(deviations).sum(axis=-1))
-            deviations = np.tile(deviations, BATCHES // BLOCKS) * np.sqrt(BLOCKS / BATCHES)
         return batched(self.mean, stderr, deviations)
 
 

@@ -1,6 +1,7 @@
 """History as a market: every price is known in advance."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
@@ -48,6 +49,10 @@ class KnownMarket(Market):
             prices=prices,
             assumptions=[f"Every price from {first} to {last} is known in advance, so no operator earns more."],
         )
+
+    @cached_property
+    def observed(self) -> dict[str, tuple[int, ...]]:
+        return {name: days.shape[1:] for name, days in sorted(self.prices.items())}
 
     def pick_parameters(self, process: Process) -> dict[str, PyTree]:
         return {}

@@ -108,7 +108,7 @@ def simulate_holdings(
 
     # The slopes to a long horizon's inputs are too many to take out of the kernel.
     ready = prepared(market, days, sampling.precision) if days * market.noise_size <= _MOST_PREPARED else market
-    slopes = [Slopes(market, ready, each.asset, each.selection, days, sampling.precision) for each in holdings]
+    slopes = [Slopes(market, ready, each.model, each.selection, days, sampling.precision) for each in holdings]
     holdings = [each._replace(selection=own.selection) for each, own in zip(holdings, slopes, strict=True)]
     benchmarks = [h.benchmark.split_at(detailed, sampling.paths) if h.benchmark else (None, None) for h in holdings]
     holdings = [each._replace(benchmark=pair[0]) for each, pair in zip(holdings, benchmarks, strict=True)]

@@ -1,6 +1,7 @@
 """What the kernel differentiates for one holding, and how its slopes become Greeks."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxval._estimate import BLOCKS, Estimate, Moments
 from jaxval._precision import Precision
-from jaxval.engine._asset import Asset
+from jaxval.engine._forward import Model
 from jaxval.engine._prepared import expect_pull_back, moving_leaves, pulled_back
 from jaxval.engine._selection import Selection
 from jaxval.processes._process import Process
@@ -18,11 +19,12 @@ from jaxval.processes._process import Process
 
 @dataclass(frozen=True)
 class Slopes:
-    """`wanted` lies among the leaves of `market` and then `asset`. The kernel steps `ready`, perhaps `prepared`."""
+    """`wanted` lies among the leaves of `model(market)`. The kernel steps `ready`, perhaps `prepared`."""
 
     market: Process
     ready: Process
-    asset: Asset
+    # The holding on either market. That market's leaves come first.
+    model: Callable[[Process], Model]
     wanted: Selection
     days: int
     precision: Precision
@@ -34,11 +36,11 @@ class Slopes:
 
     @functools.cached_property
     def selection(self) -> Selection:
-        """Among the leaves of `ready` and then `asset`."""
+        """Among the leaves of `model(ready)`."""
         if self.ready is self.market:
             return self.wanted
         first, shift = _count(self.market), _count(self.ready) - _count(self.market)
-        own = self.wanted.among(range(first, first + _count(self.asset)))
+        own = self.wanted.among(range(first, _count(self.model(self.market))))
         moving = self._moving() if self.of_market.names else ()
         positions = (*moving, *(position + shift for position in own.positions))
         return Selection((*map(str, moving), *own.names), positions, own.symmetric)
@@ -51,7 +53,7 @@ class Slopes:
 
     def greeks(self, packed: Moments) -> dict[str, Estimate]:
         """From the blocks of what `pack` gave."""
-        leaves = self.selection.pick((self.ready, self.asset))
+        leaves = self.selection.pick(self.model(self.ready))
         rows = np.split(packed.batch_sums, np.cumsum([np.size(leaf) for leaf in leaves.values()])[:-1])
         sums = {name: x.reshape(*np.shape(leaves[name]), BLOCKS) for name, x in zip(leaves, rows, strict=True)}
         if self.of_market.names:
@@ -65,5 +67,5 @@ def pack(selection: Selection, slopes: dict[str, Array]) -> Float[Array, "slope 
     return jnp.concatenate([slopes[name].reshape(-1, BLOCKS) for name in selection.names])
 
 
-def _count(module: Process | Asset) -> int:
+def _count(module: Process | Model) -> int:
     return len(jax.tree.leaves(module))

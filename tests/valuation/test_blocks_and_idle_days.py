@@ -32,6 +32,7 @@ def test_blocks_of_one_draw_each_give_the_plain_error_however_they_are_chunked(p
     middle = each * min(cut, pairs - 1)
     ours, plain = of(range(middle)).merged(of(range(middle, len(draws)))).estimate(), sample_mean(draws, antithetic)
     assert (ours.mean, ours.stderr, (ours + ours).stderr / 2) == pytest.approx((plain.mean, *[plain.stderr] * 2))
+    assert (ours - plain).stderr < 1e-9
 
 
 @pytest.mark.parametrize("sampling", [jaxval.Sampling(3000, 1), jaxval.Sampling(3000, 1, antithetic=True, chunk=50)])

@@ -138,7 +138,7 @@ def simulated(level=4.0, below=-6.0, **keys):
 
 @pytest.mark.slow
 def test_greeks_see_the_jumps_of_runs_and_of_curtailment():
-    greeks = simulated().greeks
+    greeks = simulated(greek_paths=65_536).greeks
     for key, name, at in (("model.level", "level", 4.0), ("park.curtail_below", "below", -6.0)):
         slope = simulated(**{name: at + 0.5}).value - simulated(**{name: at - 0.5}).value
         assert abs((slope - greeks[key]).mean) < 4 * (slope - greeks[key]).stderr < 0.15 * abs(slope.mean), key
