@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from jaxval.engine._forward import Model, run_policy
 from jaxval.engine._noise import Noise, Stream
 from jaxval.engine._policy import Policy
+from jaxval.engine._prepared import prepared
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._stream import stream
 
@@ -27,7 +28,7 @@ def fit_controls(model: Model, policy: Policy, sampling: Sampling) -> Float[np.n
     keep = ("cash", "controls")
     samples = stream(
         _unit_controls,
-        (model, policy),
+        (model._replace(process=prepared(model.process, policy.steps, sampling.precision)), policy),
         pilot,
         keep=keep,
         cpu_chunk=512,

@@ -21,6 +21,8 @@ from jaxval.engine._sampling import Sampling
 # Quantiles and histograms come from at most this many paths, and fewer where a path's sample is large.
 KEPT_PATHS = 2**17
 _KEPT_NUMBERS = 2**24
+# Between two calls a core waits for Python, so a quick kernel with small outputs takes several chunks in one.
+QUICK_ROUNDS = 4
 
 # Pieces of the sample, by their first path and their name.
 Kept = dict[tuple[int, str], np.ndarray]
@@ -95,7 +97,7 @@ def stream_sums(
     totals: dict[str, Numbers] = {}
     report_progress(task, 0, sampling.paths)
     with working_in(sampling.precision), np.errstate(invalid="ignore", over="ignore"):
-        for paths, outputs in chunks(kernel, arguments, sampling, cpu_chunk, 1, Stream.VALUE):
+        for paths, outputs in chunks(kernel, arguments, sampling, cpu_chunk, QUICK_ROUNDS, Stream.VALUE):
             totals = {name: totals.get(name, 0.0) + sums[..., 0].astype(float) for name, sums in outputs.items()}
             report_progress(task, paths.stop, sampling.paths)
     shares = gather(totals)

@@ -23,10 +23,11 @@ from jaxval.engine._forward import CONTROL, Model, run_policy
 from jaxval.engine._induction import Policy
 from jaxval.engine._noise import Noise
 from jaxval.engine._policy_error import policy_errors, with_policy_error
+from jaxval.engine._prepared import prepared
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._selection import Greeks, Selection, select
 from jaxval.engine._stock import Stock
-from jaxval.engine._stream import stream
+from jaxval.engine._stream import QUICK_ROUNDS, stream
 from jaxval.engine._supplied import Moved, resampled, split_recorded, with_price_greeks
 from jaxval.engine._sweep import greeks_of
 from jaxval.engine._thresholds import without_thresholds
@@ -180,7 +181,8 @@ def _stream_policy(
     chunk = _cpu_chunk(policy.steps * model.process.noise_size, greeks=bool(keys))
     # Every level's value on every path should stay in a core's cache.
     chunk = min(chunk, _STOCK_CHUNK) if isinstance(model.asset, Stock) else chunk
-    arguments, rounds = (model, policy, selection, controls, groups), 8 if keys else 1
+    model = model if keys else model._replace(process=prepared(model.process, policy.steps, sampling.precision))
+    arguments, rounds = (model, policy, selection, controls, groups), 8 if keys else QUICK_ROUNDS
     with explaining_dead_ends(model.asset):
         streamed = stream(
             _figures, arguments, sampling, keep=kept.values(), cpu_chunk=chunk, rounds=rounds, task="Valuing"

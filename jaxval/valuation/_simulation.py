@@ -24,7 +24,7 @@ from jaxval.engine._prepared import prepared
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._selection import Selection
 from jaxval.engine._stock import Stock
-from jaxval.engine._stream import KEPT_PATHS, stream
+from jaxval.engine._stream import KEPT_PATHS, QUICK_ROUNDS, stream
 from jaxval.engine._sweep import blocks_of, greeks_of, retaped
 from jaxval.engine._value import _STOCK_CHUNK, _cpu_chunk
 from jaxval.markets._market import Monitor
@@ -118,7 +118,7 @@ def simulate_holdings(
         dataclasses.replace(sampling, paths=detailed),
         keep=[_label(*output, place) for place, holding in enumerate(holdings) for output in holding.kept],
         cpu_chunk=chunk(taped),
-        rounds=_ROUNDS if taped else 1,
+        rounds=_ROUNDS if taped else QUICK_ROUNDS,
         task=task,
         in_blocks=lambda label: swept if label.startswith((_GREEKS, _MONITOR)) else None,
     )
@@ -129,6 +129,7 @@ def simulate_holdings(
         )
         options: Keywords = {
             "cpu_chunk": chunk(len(plain) > 1),
+            "rounds": QUICK_ROUNDS,
             "task": task,
             "first_path": detailed,
         }

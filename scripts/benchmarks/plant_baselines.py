@@ -36,7 +36,7 @@ class Work(NamedTuple):
     carbon_intensity: float
     efficiency: float
     # The fuel burnt at minimum and at maximum load, as multiples of that at the best efficiency.
-    burn: tuple[float, float]
+    burn: np.ndarray
     least_load: float
     source: np.ndarray
     target: np.ndarray
@@ -84,7 +84,7 @@ def work_of(fitted: FittedPlant) -> Work:
         variable_cost=float(dispatch.plant.variable_cost),
         carbon_intensity=float(dispatch.plant.carbon_intensity),
         efficiency=float(dispatch.plant.efficiency.max()),
-        burn=tuple(float(burn) for burn in dispatch.plant.efficiency.max() / dispatch.plant.efficiency),
+        burn=np.asarray(dispatch.plant.efficiency.max() / dispatch.plant.efficiency, float),
         least_load=float(dispatch.plant.min_mw / dispatch.plant.max_mw),
         source=table.source,
         target=table.target,
