@@ -7,6 +7,7 @@ import functools
 import hashlib
 import os
 import platform
+import re
 import sys
 import time
 import types
@@ -23,6 +24,8 @@ _IMPORTED_AT = time.time()
 _PLAIN = (type(None), bool, int, float, str, bytes, datetime.date, range, slice)
 # Libraries whose code is traced into programs. Those that load slowly are read from their metadata.
 _TRACED_LIBRARIES = ("optax", "numpyro", "scipy")
+# Settings that leave the machine code as it is.
+_WITHOUT_EFFECT = re.compile("cache|log|traceback")
 
 
 class _Foreign(Exception):
@@ -35,7 +38,7 @@ def program_digest(description: object) -> str | None:
         parts = _spelt(description)
     except _Foreign:
         return None
-    settings = {name: value for name, value in jax.config.values.items() if "cache" not in name and "log" not in name}
+    settings = {name: value for name, value in jax.config.values.items() if not _WITHOUT_EFFECT.search(name)}
     text = f"{source_digest()} {_machine()} {os.environ.get('XLA_FLAGS')} {sorted(settings.items())} {parts}"
     return hashlib.sha256(text.encode()).hexdigest()
 
