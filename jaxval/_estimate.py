@@ -190,8 +190,7 @@ def _batch_sums(draws: np.ndarray, first: int) -> np.ndarray:
     whole = draws.shape[-1] // BATCHES * BATCHES
     sums = draws[..., :whole].reshape(*draws.shape[:-1], whole // BATCHES, BATCHES).sum(axis=-2)
     sums[..., : draws.shape[-1] - whole] += draws[..., whole:]
-    split = -first % BATCHES
-    return np.concatenate([sums[..., split:], sums[..., :split]], axis=-1)
+    return np.roll(sums, first % BATCHES, axis=-1)
 
 
 def sample_mean(draws: np.ndarray, antithetic: bool = False) -> Estimate:

@@ -31,7 +31,7 @@ def padded_size(count: int) -> int:
 
 def spare_days(days: int, *modules: PyTree) -> int:
     """How many idle days to add to these processes and assets: none unless each is ours, and `takes_idle_days`."""
-    if not all(map(_takes_idle_days, modules)):
+    if not all(sets("takes_idle_days", module) for module in modules):
         return 0
     # Over many years, running idle days would soon take longer than compiling again.
     spare = min(padded_size(days) - days, -days % _MOST_SPARE)
@@ -40,19 +40,19 @@ def spare_days(days: int, *modules: PyTree) -> int:
     return 0 if any(np.shape(old)[:1] == np.shape(new)[:1] == (days,) for old, new in pairs) else spare
 
 
-def _takes_idle_days(module: object) -> bool:
-    """A process that is derived from another does as that one does, unless it says otherwise."""
-    inner, own = getattr(module, "process", None), getattr(module, "takes_idle_days", None)
-    return is_ours(type(module)) and (bool(inner) and _takes_idle_days(inner) if own is None else own)
+def sets(flag: str, module: object) -> bool:
+    """Whether a class of ours sets this flag. A process derived from another does as that one, unless it says."""
+    inner, own = getattr(module, "process", None), getattr(module, flag, None)
+    return is_ours(type(module)) and (bool(inner) and sets(flag, inner) if own is None else own)
 
 
-def run_by_day(function: Callable, modules: tuple, by_day: tuple, *others: PyTree) -> PyTree:
-    """`function(*modules, *by_day, *others)`, compiled for a padded horizon. All that it returns is by day too.
+def run_by_day(function: Callable, modules: tuple, by_day: tuple) -> PyTree:
+    """`function(*modules, *by_day)`, compiled for a padded horizon. All that it returns is by day too.
 
     The first of `modules` decides whether there are idle days. They repeat the last row of each array in `by_day`.
     """
     spare = spare_days(len(jax.tree.leaves(by_day)[0]), modules[0])
-    arguments = to_working((*lengthened(modules, spare), *padded(by_day, spare, repeat=True), *others))
+    arguments = to_working((*lengthened(modules, spare), *padded(by_day, spare, repeat=True)))
     return cut(to_numpy(run_compiled(function, *arguments)), spare)
 
 

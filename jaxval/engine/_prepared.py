@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxval._fingerprint import is_ours
+from jaxval._padding import sets
 from jaxval._precision import Precision, to_numpy, to_working, working_in
 from jaxval._programs import compile_ahead, run_once
 from jaxval._types import Inputs, Observation, State
@@ -37,15 +37,10 @@ class Prepared(Derived):
 
 def prepared(process: Process, steps: int, precision: Precision) -> Process:
     """The same paths. Only a process that sets `prepares_slowly` is worth a program of its own."""
-    if not _prepares_slowly(process):
+    if not sets("prepares_slowly", process):
         return process
     with working_in(precision):
         return to_numpy(run_once(_prepare, to_working(process), steps))
-
-
-def _prepares_slowly(process: object) -> bool:
-    inner = getattr(process, "process", None)
-    return is_ours(type(process)) and (_prepares_slowly(inner) if inner else getattr(process, "prepares_slowly", False))
 
 
 def _prepare(process: Process, steps: int) -> Prepared:
