@@ -2,8 +2,6 @@
 
 import argparse
 import contextlib
-import ctypes
-import gc
 import io
 import json
 import os
@@ -15,13 +13,12 @@ from pathlib import Path
 from typing import NoReturn
 
 from jaxval._errors import InputError, collect_warnings
+from jaxval._interpreter import importing, tune_interpreter
 from jaxval._signals import Stopped, leave, stopping_on_signals
 from jaxval._spelling import printable
 from jaxval._version import __version__
 
 _BAD_INPUT, _OUR_FAULT, _PIPE_CLOSED = 2, 1, 141
-# M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD, in MiB.
-_MALLOC_OPTIONS = {-1: 256, -2: 64, -3: 32}
 _READING_OPTIONS = {
     "column": ("NAME", "the column to describe"),
     "timezone": ("ZONE", "the clock of time stamps that name none, such as Europe/Berlin"),
@@ -40,21 +37,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """With no `arguments` this is the whole process: it takes over the signals, and ends without tidying up."""
     if arguments is not None:
         return _main(arguments)
-    # Importing and tracing make millions of lasting objects, which the collector would go through again and again.
-    gc.set_threshold(200_000, 30, 30)
-    _keep_freed_memory()
+    tune_interpreter()
     with stopping_on_signals():
         try:
             leave(_main(sys.argv[1:], alone=True))
         except Stopped as stopped:
             leave(stopped.status)
-
-
-def _keep_freed_memory() -> None:
-    """glibc hands large blocks back at once, and taking them again page by page is a tenth of a short run."""
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        for option, mebibytes in _MALLOC_OPTIONS.items():
-            mallopt(option, mebibytes << 20)
 
 
 def _main(arguments: Sequence[str], alone: bool = False) -> int:
@@ -186,9 +174,6 @@ def _backtest(options: argparse.Namespace, warnings: list[str]) -> None:
 def _run(options: argparse.Namespace, warnings: list[str], backtesting: bool = False) -> None:
     from jaxval._keys import parse_setting
 
-    if options.alone:
-        gc.disable()
-
     settings = dict(map(parse_setting, options.set))
     cluster = options.coordinator, options.processes, options.process_id
     if not options.distributed and any(option is not None for option in cluster):
@@ -196,43 +181,16 @@ def _run(options: argparse.Namespace, warnings: list[str], backtesting: bool = F
     if options.save_paths < 0 or (options.save_paths and not options.out):
         raise InputError("--save-paths needs a positive number, and --out DIR to write the paths to.")
 
-    from jaxval._compilation_cache import use_cache
-    from jaxval._executables import loading_ahead
-    from jaxval.engine._devices import use_all_cores
-
-    use_all_cores()
-    if options.alone:
-        import jax
-
-        # Noting the source line of every operation is a twentieth of compiling.
-        jax.config.update("jax_traceback_in_locations_limit", 0)
     with _stdout_kept_clean(), contextlib.ExitStack() as stack:
-        if use_cache():
-            stack.callback(use_cache, "off")
-        leads = True
-        if options.distributed:
-            from jaxval.engine._distributed import joined
+        with importing() if options.alone else contextlib.nullcontext():
+            leads = _start_engine(options, stack)
 
-            leads = stack.enter_context(joined(*cluster, explain=_explained))
-        else:
-            stack.enter_context(loading_ahead(str(Path(options.case).absolute())))
+            from jaxval._progress import report_progress
+            from jaxval.cases._saved import result_document
+            from jaxval.data._documents import as_json
+            from jaxval.report._progress_display import showing_progress
+            from jaxval.studies._run import run
 
-        from jaxval._schema import Section
-
-        # Only the case reference needs the keys' descriptions, and finding them parses each class's source again.
-        if options.alone:
-            Section.model_config["use_attribute_docstrings"] = False
-
-        from jaxval._progress import report_progress
-        from jaxval.cases._saved import result_document
-        from jaxval.data._documents import as_json
-        from jaxval.report._progress_display import showing_progress
-        from jaxval.studies._run import run
-
-        if options.alone:
-            # What importing made lasts for good, so the collector need never look at it.
-            gc.freeze()
-            gc.enable()
         if leads:
             stack.enter_context(showing_progress())
             if options.out:
@@ -257,6 +215,23 @@ def _run(options: argparse.Namespace, warnings: list[str], backtesting: bool = F
     if options.out:
         sys.stdout.flush()
         print(f"Results are in {options.out}. Open {options.out / 'report.html'} to read them.", file=sys.stderr)
+
+
+def _start_engine(options: argparse.Namespace, stack: contextlib.ExitStack) -> bool:
+    """Take the cores, the cache and any other processes. Whether this process is the one that reports."""
+    from jaxval._compilation_cache import use_cache
+    from jaxval._executables import loading_ahead
+    from jaxval.engine._devices import use_all_cores
+
+    use_all_cores()
+    if use_cache():
+        stack.callback(use_cache, "off")
+    if not options.distributed:
+        stack.enter_context(loading_ahead(str(Path(options.case).absolute())))
+        return True
+    from jaxval.engine._distributed import joined
+
+    return stack.enter_context(joined(options.coordinator, options.processes, options.process_id, explain=_explained))
 
 
 @contextlib.contextmanager

@@ -25,6 +25,8 @@ Answer = TypeVar("Answer")
 Memory = dict[bytes, tuple[Any, Any, list[str]]]
 
 _LITERAL = (type(None), bool, int, float, str, bytes, np.generic, datetime.date, datetime.tzinfo, pd.Period, Path)
+# Larger answers would soon push the programs out of the cache.
+_MOST_KEPT_BYTES = 8 * 2**20
 _memory: ContextVar[Memory | None] = ContextVar("memory", default=None)
 
 
@@ -59,22 +61,26 @@ def once(function: Callable[Arguments, Answer], *arguments: Arguments.args, **ke
     return recall((function, arguments, keywords), lambda: function(*arguments, **keywords))
 
 
-def kept_on_disk(function: Callable[..., Answer], *arguments: Any) -> Answer:
-    """`function(*arguments)`, from the cache if a run has worked it out on the same numbers. It must not warn."""
+def kept_on_disk(function: Callable[..., Answer], *arguments: Any, **aids: Any) -> Answer:
+    """`function(*arguments, **aids)`, from the cache if a run has worked it out on the same numbers.
+
+    It must not warn, and `aids` must not affect its answer.
+    """
 
     def spelt(leaf: Any) -> Any:
         if not isinstance(leaf, np.ndarray | np.generic | jax.Array):
             return leaf
-        return leaf.dtype, leaf.shape, hashlib.sha256(np.asarray(leaf).tobytes()).hexdigest()
+        return leaf.dtype, leaf.shape, hashlib.sha256(np.ascontiguousarray(leaf)).hexdigest()
 
     store, (leaves, structure) = current_store(), jax.tree.flatten(arguments)
     key = store and source_is_as_imported() and program_digest((function, structure, list(map(spelt, leaves))))
     if not store or not key:
-        return function(*arguments)
+        return function(*arguments, **aids)
     if (entry := store.get(key)) is not None:
         return pickle.loads(entry)
-    answer = function(*arguments)
-    store.put(key, pickle.dumps(answer))
+    answer = function(*arguments, **aids)
+    if len(entry := pickle.dumps(answer)) <= _MOST_KEPT_BYTES:
+        store.put(key, entry)
     return answer
 
 

@@ -1,84 +1,34 @@
 """Every program that jaxval compiles: made once, kept in memory, and on disk after `use_cache`."""
 
+import contextlib
 import functools
-import math
-import os
-import re
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
+from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 import numpy as np
 from jax._src.core import trace_state_clean
 
 from jaxval._compilation_cache import Store, current_store
+from jaxval._compiler_options import compiler_options, tuned
+from jaxval._errors import collect_warnings
 from jaxval._executables import keep, load
 from jaxval._fingerprint import program_digest, source_is_as_imported
 from jaxval._parameters import Numbers
+from jaxval._progress import listen_to_progress
 from jaxval._threads import awaited, in_background
-from jaxval._types import Keywords, PyTree
+from jaxval._types import PyTree
 
 Function = TypeVar("Function", bound=Callable)
 # JAX adds its options as it loads, so a type checker sees none of them.
 _CONFIG: Any = jax.config
 
-# These fuse a matrix product with a sum wrongly (jax-ml/jax issues 39103 and 39257). Products alone are right.
-_FAULTY_JAXLIBS = ("0.10.2", "0.11.0")
-_FEW_INDICES = 8
-
-_tracing, _finding, _turn_to_trace = threading.local(), threading.Lock(), threading.RLock()
-
-
-def compiler_options(kernel: bool = False, threads: int = 1, optimised: bool = True) -> Keywords:
-    """A `kernel` keeps `materialise` in force, which JAX 0.10 would drop before fusing on a CPU."""
-    if jax.default_backend() != "cpu":
-        return {}
-    # It is used only where the processor has such vectors.
-    options: Keywords = {"xla_cpu_prefer_vector_width": 512}
-    if not optimised:
-        options["xla_backend_optimization_level"] = 0
-    if jaxlib.__version__ in _FAULTY_JAXLIBS:
-        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-    if kernel:
-        # A loop over very few paths would be compiled as one function, which cannot hold a barrier.
-        passes = ["cse_barrier_expander", "small-while-loop-hoisting"]
-        # With a chunk on every core, a kernel that is split among them only waits.
-        passes += ["cpu-parallel-task-assigner"] if threads > 1 else []
-        options["xla_disable_hlo_passes"] = ",".join(passes)
-        # Each core has its own chunk, so reusing buffers gains more than running kernels side by side.
-        options["xla_cpu_enable_concurrency_optimized_scheduler"] = False
-    return options
-
-
-def prefer_newer_code() -> None:
-    """While a program is traced: it holds a loop that JAX 0.10's older code generator runs at half the speed."""
-    _tracing.prefers_newer = True
-
-
-def quick_options(lowered: jax.stages.Lowered) -> Keywords:
-    """JAX 0.10's older code generator takes half as long, and its code is as fast but for scatters and running sums.
-
-    A sweep for Greeks has many of both.
-    """
-    if jax.default_backend() != "cpu" or not jaxlib.__version__.startswith("0.10."):
-        return {}
-    return {
-        "xla_cpu_use_fusion_emitters": getattr(_tracing, "prefers_newer", False) or _scatters(lowered.as_text()),
-        "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
-        "xla_llvm_enable_alias_scope_metadata": False,
-        "xla_llvm_disable_expensive_passes": True,
-    }
-
-
-def _scatters(module: str) -> bool:
-    """Whether any scatter has more than a few indices. `array.at[i].set` has one."""
-    indices = re.findall(r'"stablehlo\.scatter".*?\}\) : \(tensor<[^>]*>, tensor<((?:\d+x)*)', module, re.DOTALL)
-    sizes = [math.prod(map(int, shape.split("x")[:-1])) for shape in indices]
-    return len(sizes) != module.count('"stablehlo.scatter"') or max(sizes, default=0) > _FEW_INDICES
+_finding, _turn_to_trace = threading.Lock(), threading.RLock()
+_rehearsing = ContextVar("rehearsing", default=False)
 
 
 def compiled(function: Function) -> Function:
@@ -129,12 +79,34 @@ def start_compiled(function: Callable, *arguments: PyTree, threads: int = 1, aft
     """`run_compiled` without the wait, to begin `after` other work. It will run in so many `threads` at once."""
     program, arrays = _program(function, (arguments, {}), kernel=True, threads=threads)
     program.prepare()
+    if _rehearsing.get():
+        raise _Rehearsed
 
     def run() -> PyTree:
         wait([after] if after else [])
         return jax.block_until_ready(program(arrays))
 
     return in_background(run)
+
+
+def rehearse(*works: Callable[[], object]) -> Future:
+    """In the background, begin to compile the first loop over paths of each of these, and stop it there.
+
+    Give them stand-ins of the right shapes for what is still being worked out. A wrong guess costs only its compiling.
+    """
+
+    def run() -> None:
+        _rehearsing.set(True)
+        # Processes pair their exchanges by order.
+        for work in works if jax.process_count() == 1 else ():
+            with contextlib.suppress(_Rehearsed), collect_warnings(), listen_to_progress(lambda *_: None):
+                work()
+
+    return in_background(run)
+
+
+class _Rehearsed(Exception):
+    """The work has come to the program that it was rehearsed for."""
 
 
 def or_zeros(wanted: jax.Array, work: Callable[[], PyTree]) -> PyTree:
@@ -227,11 +199,9 @@ class Program:
             ready: Future = Future()
             ready.set_result(executable)
             return ready
-        _tracing.prefers_newer = False
         # Only one thread runs Python at a time, so taking turns lets the first program compile sooner.
         with _turn_to_trace:
-            lowered = self._outermost.lower(self.shapes)
-        build = functools.partial(lowered.compile, quick_options(lowered))
+            build = tuned(lambda: self._outermost.lower(self.shapes), self.options)
         return in_background(lambda: _compiled_and_kept(build, store, key) if store and key else build())
 
 

@@ -61,6 +61,8 @@ def quantile_map(tails: Tails, shape: ArrayLike, low: float, high: float, degree
     return QuantileMap(coefficients[:, 0], coefficients[:, 1], jnp.subtract(shape, fixed))
 
 
+# So that it is traced once, and not in every step of every program.
+@jax.jit
 def _chebyshev(coefficients: Array, x: Array) -> Array:
     """Clenshaw's recurrence, unrolled. Even and odd terms make two short chains, which a processor overlaps."""
     y = 2 * x * x - 1

@@ -21,6 +21,7 @@ from jaxval.engine._asset import Asset, has_rules, take
 from jaxval.engine._backup import Backup, Values, blank_observation
 from jaxval.engine._forward import Model, over_paths, run_policy
 from jaxval.engine._noise import Noise, Stream
+from jaxval.engine._pace import Pace
 from jaxval.engine._policy import Policy
 from jaxval.engine._programme import programme_of
 from jaxval.engine._sampling import Sampling
@@ -73,8 +74,8 @@ def measure_gaps(model: Model, policy: Policy, relaxation: Relaxation, sampling:
     own = dataclasses.replace(sampling, paths=bounds.paths, antithetic=False, chunk=None)
     chunk = max(2, 1 << (_COLUMNS_IN_CACHE // (bounds.nested + 1)).bit_length())
     arguments = (model, policy, relaxation, bounds.nested)
-    gaps = stream(path_gaps, arguments, own, cpu_chunk=chunk, family=Stream.BOUNDS, task="Bounding the value").estimates
-    return Gaps(gaps["foresight"], gaps.get("dual"))
+    gaps = stream(path_gaps, arguments, own, pace=Pace(chunk), family=Stream.BOUNDS, task="Bounding the value")
+    return Gaps(gaps.estimates["foresight"], gaps.estimates.get("dual"))
 
 
 def path_gaps(arguments: tuple[Model, Policy, Relaxation, int], noise: Noise) -> dict[str, Array]:

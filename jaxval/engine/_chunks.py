@@ -1,6 +1,8 @@
 """A kernel run over a range of paths, a chunk at a time on every device."""
 
 import dataclasses
+import itertools
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from dataclasses import dataclass
@@ -18,64 +20,72 @@ from jaxval._threads import awaited
 from jaxval._types import Keywords, PyTree
 from jaxval.engine._devices import chunk_size
 from jaxval.engine._distributed import require_agreement
-from jaxval.engine._forward import row_of, written
 from jaxval.engine._noise import Noise, Stream, seed_key
+from jaxval.engine._pace import Pace
 from jaxval.engine._sampling import Sampling
 
 # Takes its arguments and the noise of a chunk; returns named arrays with the chunk's paths on the last axis.
 Kernel = Callable[[PyTree, Noise], dict[str, jax.Array]]
-# A chunk's paths, and its outputs. The last chunk's outputs may run on beyond its paths.
-Chunk = tuple[range, dict[str, np.ndarray]]
+# The paths of some neighbouring chunks, and their outputs, which may run on beyond those paths.
+Piece = tuple[range, dict[str, np.ndarray]]
+# A short run is cut finer, so that many cores can share it.
+_FEWEST_PIECES = 16
 
 
 def chunks(
     kernel: Kernel,
     arguments: PyTree,
     sampling: Sampling,
-    cpu_chunk: int,
-    rounds: int,
+    pace: Pace,
     family: Stream,
     first_path: int = 0,
-) -> Iterator[Chunk]:
-    """This process's chunks in order. Call it inside `working_in`."""
+    summed: tuple[str, ...] = (),
+) -> Iterator[Piece]:
+    """This process's pieces in order. Call it inside `working_in`.
+
+    Outputs whose names begin with one of `summed` have no axis of paths, and are added up over a piece's chunks.
+    """
     threads, devices = _threads_and_devices()
     # An accelerator keeps its own pool of memory, and takes all the paths that fit at once.
-    rounds = rounds if jax.default_backend() == "cpu" and len(devices) == 1 else 1
-    run = OnDevices(kernel, devices, cpu_chunk, rounds, sampling.antithetic)
+    on_cpu = jax.default_backend() == "cpu"
+    run = OnDevices(kernel, devices, pace.chunk, 1, sampling.antithetic, summed)
     arrays, others = eqx.partition((to_working(arguments), seed_key(sampling.seed, family)), eqx.is_array)
     arrays = jax.device_put(arrays, jax.NamedSharding(run.mesh, PartitionSpec()) if len(devices) > 1 else None)
 
-    def inputs(share: range) -> tuple:
-        firsts = np.resize(share, rounds * len(devices)).astype(np.uint32)
-        return arrays, others, np.int32(min(len(share), rounds)), firsts
+    def inputs(share: list[range]) -> tuple:
+        firsts = np.resize([piece.start for piece in share], len(devices)).astype(np.uint32)
+        return arrays, others, np.int32(-(-len(share[0]) // run.chunk)), firsts
 
     def bytes_for(chunk: int) -> int:
-        memory: Any = executable_of(dataclasses.replace(run, chunk=chunk), *inputs(range(1))).memory_analysis()
+        memory: Any = executable_of(dataclasses.replace(run, chunk=chunk), *inputs([range(1)])).memory_analysis()
         return memory.temp_size_in_bytes + memory.output_size_in_bytes
 
-    def collect(batch: range, running: list[Future]) -> Iterator[Chunk]:
-        outputs = [{name: np.asarray(output) for name, output in awaited(each).items()} for each in running]
-        for place, first in enumerate(batch):
-            (row, thread), paths = divmod(place, threads), range(first, min(first + chunk, sampling.paths))
-            yield paths, {name: array[row] for name, array in outputs[thread].items()}
+    def collect(share: list[range], running: Future) -> Iterator[Piece]:
+        outputs = {name: np.asarray(output) for name, output in awaited(running).items()}
+        for row, piece in enumerate(share):
+            yield piece, {name: array[row] for name, array in outputs.items()}
 
-    chunk = sampling.chunk or chunk_size(cpu_chunk, sampling.paths - first_path, bytes_for)
-    run = dataclasses.replace(run, chunk=chunk)
+    chunk = sampling.chunk or chunk_size(pace.chunk, sampling.paths - first_path, bytes_for)
+    rounds = max(pace.rounds * pace.chunk // max(chunk, pace.chunk), 1) if on_cpu else 1
+    run = dataclasses.replace(run, chunk=chunk, rounds=rounds)
     require_agreement({"the sampling": str(sampling), "the chunk": str(chunk)}, "Give every process the same case.")
-    firsts = range(first_path + chunk * jax.process_index(), sampling.paths, chunk * jax.process_count())
-    # The next batch is already running while the host sums the last one.
-    last: tuple[range, list[Future]] | None = None
-    for place in range(0, len(firsts), size := threads * rounds * len(devices)):
-        batch = firsts[place : place + size]
-        running = [
-            start_compiled(run, *inputs(batch[thread::threads]), threads=threads, after=last and last[1][thread])
-            for thread in range(min(threads, len(batch)))
-        ]
-        if last:
-            yield from collect(*last)
-        last = batch, running
-    if last:
-        yield from collect(*last)
+    pieces = _pieces(range(first_path, sampling.paths), chunk, rounds)
+    # Each thread's next call is already waiting while the host sums its last one.
+    started: deque[tuple[list[range], Future]] = deque()
+    while share := list(itertools.islice(pieces, len(devices))):
+        after = started[-threads][1] if len(started) >= threads else None
+        started.append((share, start_compiled(run, *inputs(share), threads=threads, after=after)))
+        if len(started) >= 2 * threads:
+            yield from collect(*started.popleft())
+    while started:
+        yield from collect(*started.popleft())
+
+
+def _pieces(paths: range, chunk: int, rounds: int) -> Iterator[range]:
+    """This process's share of the paths. They are cut alike on every machine, so that sums round alike too."""
+    size = chunk * min(rounds, -(-len(paths) // (chunk * _FEWEST_PIECES)))
+    starts = range(size * jax.process_index(), len(paths), size * jax.process_count())
+    return (paths[start : start + size] for start in starts)
 
 
 def _threads_and_devices() -> tuple[int, tuple[jax.Device, ...]]:
@@ -86,13 +96,14 @@ def _threads_and_devices() -> tuple[int, tuple[jax.Device, ...]]:
 
 @dataclass(frozen=True)
 class OnDevices:
-    """A kernel on every device, each taking `used` of its `rounds` chunks, which begin at the paths `firsts`."""
+    """A kernel on every device, each taking `used` of its `rounds` chunks, in a row from its path in `firsts`."""
 
     kernel: Kernel
     devices: tuple[jax.Device, ...]
     chunk: int
     rounds: int
     antithetic: bool
+    summed: tuple[str, ...] = ()
 
     @property
     def mesh(self) -> Mesh:
@@ -119,8 +130,17 @@ class OnDevices:
         traced_once = jax.jit(one_chunk)
 
         def fill(row: jax.Array, outputs: dict[str, jax.Array]) -> dict[str, jax.Array]:
-            return written(outputs, row, traced_once(row_of(firsts, row)))
+            start = row.astype(jnp.uint32) * np.uint32(self.chunk)
+            return {
+                name: outputs[name] + output
+                if name.startswith(self.summed)
+                else jax.lax.dynamic_update_slice_in_dim(outputs[name], output, start, -1)
+                for name, output in traced_once(firsts[0] + start).items()
+            }
+
+        def blank(name: str, like: jax.ShapeDtypeStruct) -> jax.Array:
+            width = like.shape[-1] * (1 if name.startswith(self.summed) else self.rounds)
+            return jnp.zeros((*like.shape[:-1], width), like.dtype)
 
         shapes = traced_once.eval_shape(firsts[0])
-        blank = {name: jnp.zeros((self.rounds, *like.shape[1:]), like.dtype) for name, like in shapes.items()}
-        return jax.lax.fori_loop(0, used, fill, blank)
+        return jax.lax.fori_loop(0, used, fill, {name: blank(name, like) for name, like in shapes.items()})

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxval.engine._forward import Model, run_policy
 from jaxval.engine._noise import Noise, Stream
+from jaxval.engine._pace import Pace
 from jaxval.engine._policy import Policy
 from jaxval.engine._prepared import prepared
 from jaxval.engine._sampling import Sampling
@@ -31,7 +32,7 @@ def fit_controls(model: Model, policy: Policy, sampling: Sampling) -> Float[np.n
         (model._replace(process=prepared(model.process, policy.steps, sampling.precision)), policy),
         pilot,
         keep=keep,
-        cpu_chunk=512,
+        pace=Pace(512),
         family=Stream.CONTROLS,
         task="Fitting controls",
     ).samples

@@ -17,6 +17,7 @@ from jaxval._types import Inputs, Observations, PyTree, State
 from jaxval.engine._checks import check_measure
 from jaxval.engine._forward import over_paths
 from jaxval.engine._noise import Noise, Stream
+from jaxval.engine._pace import Pace
 from jaxval.engine._prepared import prepared
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._selection import Greeks, Selection, select
@@ -111,7 +112,7 @@ def expectation(
         raise InputError(f"mode must be 'reverse' or 'forward', but is {mode!r}.")
     check_measure(measure, model, of, keep)
     kernel = _MeasureKernel(measure, selection, of, mode)
-    streamed = stream(kernel, model, sampling, keep=keep, cpu_chunk=cpu_chunk, family=family)
+    streamed = stream(kernel, model, sampling, keep=keep, pace=Pace(cpu_chunk), family=family)
     estimates = dict(streamed.estimates)
     slopes = {figure: {name: estimates.pop(greek_key(figure, name)) for name in selection.names} for figure in of}
     for name, estimate in estimates.items() if not is_ours(measure) else ():
@@ -125,7 +126,7 @@ def mean_observations(process: Process, steps: int, sampling: Sampling) -> Obser
     spare = spare_days(steps, process)
     longer = prepared(lengthened(process, spare), steps + spare, sampling.precision)
     arguments = (longer, steps + spare, np.uint32(sampling.paths))
-    sums = stream_sums(_observed_sums, arguments, sampling, cpu_chunk=chunk, task="Finding expected prices")
+    sums = stream_sums(_observed_sums, arguments, sampling, pace=Pace(chunk, 4), task="Finding expected prices")
     means = {name: total / sampling.paths for name, total in cut(sums, spare).items()}
     return means.get(_BARE, means)
 

@@ -1,5 +1,6 @@
 """Backward induction: the cash that each state went on to earn is regressed on each step's features."""
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -42,10 +43,15 @@ class Policy(eqx.Module):
     def steps(self) -> int:
         return len(self.intercepts)
 
+    @property
+    def is_written_out(self) -> bool:
+        """Whether its values are sums of few enough terms to need no product of matrices."""
+        return math.prod(self.slopes.shape[-2:]) <= _UNROLLED_SLOPES
+
     def continuation(self, asset: Asset, observation: Observation, inputs: Inputs) -> Values:
         """Call this on one step's slice of the policy, with paths on the observation's last axis."""
         regressors = materialise(self.basis(self._scaled(asset, observation, inputs)))
-        if self.slopes.size > _UNROLLED_SLOPES:
+        if not self.is_written_out:
             rows = jnp.stack([jnp.ones_like(regressors[0]), *regressors])
             alive = jnp.isfinite(self.intercepts)[:, None]
             weights = jnp.concatenate([jnp.where(alive, self.intercepts[:, None], 0), self.slopes], axis=1)

@@ -1,6 +1,6 @@
 """Run a kernel over any number of paths, a chunk at a time on every device, keeping sums and a bounded sample."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass, fields
 from functools import cached_property
 
@@ -16,13 +16,13 @@ from jaxval._types import PyTree
 from jaxval.engine._chunks import Kernel, chunks
 from jaxval.engine._distributed import gather
 from jaxval.engine._noise import Stream
+from jaxval.engine._pace import Pace
 from jaxval.engine._sampling import Sampling
 
 # Quantiles and histograms come from at most this many paths, and fewer where a path's sample is large.
 KEPT_PATHS = 2**17
 _KEPT_NUMBERS = 2**24
-# Between two calls a core waits for Python, so a quick kernel with small outputs takes several chunks in one.
-QUICK_ROUNDS = 4
+_USUAL_PACE = Pace(2048)
 
 # Pieces of the sample, by their first path and their name.
 Kept = dict[tuple[int, str], np.ndarray]
@@ -52,32 +52,30 @@ def stream(
     *,
     keep: Collection[str] = (),
     kept_paths: int = KEPT_PATHS,
-    cpu_chunk: int = 2048,
-    rounds: int = 1,
+    pace: Pace = _USUAL_PACE,
     family: Stream = Stream.VALUE,
     task: str = "Simulating",
     first_path: int = 0,
-    in_blocks: Callable[[str], int | None] = lambda name: None,
+    in_blocks: tuple[str, ...] = (),
+    block_paths: int = 0,
 ) -> Streamed:
-    """Average each output of `kernel`. `cpu_chunk` is the number of paths whose work fits a core's cache.
+    """Average each output of `kernel`.
 
-    A device takes up to `rounds` chunks in one call, which spares a kernel with a large workspace allocating it anew.
-    `in_blocks` gives, for the name of an output that is summed by `blocks_of`, how many of the first paths it holds.
+    Outputs whose names begin with one of `in_blocks` are summed by `block_sums`, over the first `block_paths`.
     """
     totals: dict[str, Moments] = {}
     kept: Kept = {}
     report_progress(task, first_path, sampling.paths)
     # What overflows is refused below, by name.
     with working_in(sampling.precision), np.errstate(invalid="ignore", over="ignore"):
-        for paths, outputs in chunks(kernel, arguments, sampling, cpu_chunk, rounds, family, first_path):
+        for paths, outputs in chunks(kernel, arguments, sampling, pace, family, first_path, in_blocks):
             first = paths.start
-            counted = {name: in_blocks(name) for name in outputs}
-            outputs = {name: x if counted[name] else x[..., : len(paths)] for name, x in outputs.items()}
+            outputs = {name: x if name.startswith(in_blocks) else x[..., : len(paths)] for name, x in outputs.items()}
             for name, draws in outputs.items():
-                if (count := counted[name]) is None:
+                if not name.startswith(in_blocks):
                     _add(totals, {name: Moments.of(draws, sampling.antithetic, first)})
-                elif count > first:
-                    _add(totals, {name: Moments.of_blocks(draws, sampling.antithetic, paths[: count - first])})
+                elif block_paths > first:
+                    _add(totals, {name: Moments.of_blocks(draws, sampling.antithetic, paths[: block_paths - first])})
             room = min(kept_paths, _paths_to_keep([outputs[name] for name in keep])) - first
             if room > 0:
                 kept |= {(first, name): np.array(outputs[name][..., :room]) for name in keep}
@@ -91,13 +89,13 @@ def stream(
 
 
 def stream_sums(
-    kernel: Kernel, arguments: PyTree, sampling: Sampling, *, cpu_chunk: int, task: str
+    kernel: Kernel, arguments: PyTree, sampling: Sampling, *, pace: Pace, task: str
 ) -> dict[str, np.ndarray]:
     """The totals, in float64, of a kernel that sums over its own chunk and leaves a last axis of length one."""
     totals: dict[str, Numbers] = {}
     report_progress(task, 0, sampling.paths)
     with working_in(sampling.precision), np.errstate(invalid="ignore", over="ignore"):
-        for paths, outputs in chunks(kernel, arguments, sampling, cpu_chunk, QUICK_ROUNDS, Stream.VALUE):
+        for paths, outputs in chunks(kernel, arguments, sampling, pace, Stream.VALUE, summed=("",)):
             totals = {name: totals.get(name, 0.0) + sums[..., 0].astype(float) for name, sums in outputs.items()}
             report_progress(task, paths.stop, sampling.paths)
     shares = gather(totals)

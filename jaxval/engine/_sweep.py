@@ -15,6 +15,7 @@ from jaxval._fusion import materialise
 from jaxval._parameters import Numbers
 from jaxval._precision import is_real
 from jaxval._types import Inputs, Keywords, PyTree, State, Terms
+from jaxval._whole_loops import compiles_loops_whole
 from jaxval.engine._backup import blank_observation
 from jaxval.engine._forward import Model, Tape, blank_tape, over_paths, row_of, unrolled, written, zeros_like
 from jaxval.engine._noise import Noise
@@ -25,10 +26,14 @@ from jaxval.processes._process import Process
 _FEW_ROWS = 64
 
 
-def blocks_of(noise: Noise, counted: Numbers) -> Float[Array, "path block"]:
-    """A product with this sums the first `counted` paths of the run into blocks, for `Moments.of_blocks`."""
-    draw = noise.path >> 1 if noise.antithetic else noise.path
-    return ((draw[:, None] % BLOCKS == jnp.arange(BLOCKS, dtype=draw.dtype)) & (noise.path < counted)[:, None]) * 1.0
+def block_sums(figures: Float[Array, "*axes path"], noise: Noise, counted: Numbers) -> Float[Array, "*axes block"]:
+    """A chunk's part of the sums over the first `counted` paths of the run, for `Moments.of_blocks`."""
+    pair, wanted = 1 + noise.antithetic, noise.path < counted
+    # A chunk begins at a multiple of its length, so one of these holds whole turns through the blocks.
+    if len(noise.path) % (BLOCKS * pair) == 0:
+        return jnp.where(wanted, figures, 0).reshape(*figures.shape[:-1], -1, BLOCKS, pair).sum(axis=(-3, -1))
+    block = noise.path // pair % BLOCKS
+    return figures @ ((block[:, None] == jnp.arange(BLOCKS, dtype=block.dtype)) & wanted[:, None]).astype(float)
 
 
 def greeks_of(
@@ -36,7 +41,7 @@ def greeks_of(
 ) -> dict[str, Array]:
     """The derivatives of the cash, with the decisions on the tape held fixed. They have a last axis of paths.
 
-    With `counted`, that axis holds the sums of `blocks_of`. The way back from what a step uses, such as a year of
+    With `counted`, that axis holds the sums of `block_sums`. The way back from what a step uses, such as a year of
     hourly prices, to the parameters that it is derived from is then taken once a block, and not once a path.
     Sweeping back by hand keeps the tape to states and noise.
     """
@@ -92,8 +97,8 @@ def greeks_of(
     slopes = by_module, by_term, by_input
     if counted is None:
         return to_parameters(slopes)
-    blocks = blocks_of(noise, counted)
-    return _summed(to_parameters(slopes), blocks) if paths <= BLOCKS else to_parameters(_summed(slopes, blocks))
+    summed = functools.partial(_in_blocks, noise=noise, counted=counted)
+    return summed(to_parameters(slopes)) if paths <= BLOCKS else to_parameters(summed(slopes))
 
 
 def _none(part: object) -> bool:
@@ -118,14 +123,14 @@ def split_off_moving(tree: PyTree) -> tuple[PyTree, PyTree]:
     return eqx.partition(tree, jax.tree.unflatten(structure, [place in moving for place in range(len(leaves))]))
 
 
-def _summed(slopes: PyTree, blocks: Float[Array, "path block"]) -> PyTree:
-    """Small leaves share one product, since each product takes long to compile."""
+def _in_blocks(slopes: PyTree, noise: Noise, counted: Numbers) -> PyTree:
+    """Small leaves share one sum, since each takes long to compile."""
     leaves, structure = jax.tree.flatten(slopes)
-    rows = [leaf.reshape(-1, len(blocks)) for leaf in leaves]
+    rows = [leaf.reshape(-1, len(noise.path)) for leaf in leaves]
     small = [part for part in rows if len(part) <= _FEW_ROWS]
     ends = np.cumsum([len(part) for part in small])[:-1]
-    shared = iter(jnp.split(jnp.concatenate(small) @ blocks, ends) if small else ())
-    sums = [next(shared) if len(part) <= _FEW_ROWS else part @ blocks for part in rows]
+    shared = iter(jnp.split(block_sums(jnp.concatenate(small), noise, counted), ends) if small else ())
+    sums = [next(shared) if len(part) <= _FEW_ROWS else block_sums(part, noise, counted) for part in rows]
     shaped = [x.reshape(*leaf.shape[:-1], BLOCKS) for x, leaf in zip(sums, leaves, strict=True)]
     return jax.tree.unflatten(structure, shaped)
 
@@ -149,6 +154,9 @@ def retaped(process: Process, noise: Noise, tape: Tape) -> Tape:
 def _add_by_move(moves: Array, sums: Float[Array, "move path"], slopes: Float[Array, "*period path"]) -> Array:
     """Add each path's slopes to the rows of the moves that it made. A flat index scatters fastest."""
     paths = moves.shape[-1]
+    # A scatter would keep the sweep from being compiled whole.
+    if moves.ndim == 1 and len(sums) <= _FEW_ROWS and compiles_loops_whole():
+        return sums + jnp.where(jnp.arange(len(sums))[:, None] == jnp.maximum(moves, 0), materialise(slopes), 0)
     cells = materialise(jnp.maximum(moves, 0) * paths + jnp.arange(paths, dtype=moves.dtype))
     options: Keywords = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
     return sums.ravel().at[cells].add(materialise(slopes), unique_indices=moves.ndim == 1, **options).reshape(-1, paths)

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxval._compiler_options import prefer_newer_code
 from jaxval._fusion import materialise
-from jaxval._programs import prefer_newer_code
 from jaxval._types import Inputs, Observation, Terms
 from jaxval.engine._asset import Asset, MoveTable, Periods, has_rules, take
 from jaxval.engine._backup import Backup, Decision, Programme, Stage, Values, figures_of, periods_of

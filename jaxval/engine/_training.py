@@ -8,10 +8,11 @@ import numpy as np
 
 from jaxval._errors import InputError
 from jaxval._fusion import run_compiled
+from jaxval._memory import kept_on_disk
 from jaxval._padding import cut, lengthened, padded, spare_days
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._progress import report_progress
-from jaxval._types import Inputs, Observations, State
+from jaxval._types import Inputs, Observations, PyTree, State
 from jaxval.engine._asset import Asset
 from jaxval.engine._basis import Basis
 from jaxval.engine._feasibility import check_limits, check_rules
@@ -84,7 +85,7 @@ def train(
         spare = spare_days(len(jax.tree.leaves(observations)[0]), asset)
         seen, shocks = padded((observations, shocks), spare, repeat=True)
         arguments = to_working((lengthened(asset, spare), seen, basis, shocks, everywhere, tilt))
-        policy, stuck = to_numpy(run_compiled(induct, *arguments))
+        policy, stuck = kept_on_disk(_inducted, *arguments)
         policy = lengthened(policy, -spare)
         check_rules(asset, observations, stuck)
     living = dataclasses.replace(policy, intercepts=policy.intercepts[policy.intercepts != -np.inf])
@@ -94,3 +95,7 @@ def train(
             "Check that the model is stable."
         )
     return policy
+
+
+def _inducted(*arguments: PyTree) -> tuple[Policy, np.ndarray]:
+    return to_numpy(run_compiled(induct, *arguments))

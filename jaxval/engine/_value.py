@@ -22,12 +22,12 @@ from jaxval.engine._feasibility import explaining_dead_ends
 from jaxval.engine._forward import CONTROL, Model, run_policy
 from jaxval.engine._induction import Policy
 from jaxval.engine._noise import Noise
+from jaxval.engine._pace import policy_pace
 from jaxval.engine._policy_error import policy_errors, with_policy_error
 from jaxval.engine._prepared import prepared
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._selection import Greeks, Selection, select
-from jaxval.engine._stock import Stock
-from jaxval.engine._stream import QUICK_ROUNDS, stream
+from jaxval.engine._stream import stream
 from jaxval.engine._supplied import Moved, resampled, split_recorded, with_price_greeks
 from jaxval.engine._sweep import greeks_of
 from jaxval.engine._thresholds import without_thresholds
@@ -37,7 +37,6 @@ from jaxval.processes._process import Process
 from jaxval.processes._recorded import Recorded
 
 _BY_GROUP = "cash by group"
-_STOCK_CHUNK = 512
 
 
 @dataclass(frozen=True)
@@ -178,15 +177,11 @@ def _stream_policy(
 ) -> Valuation:
     keys = {name: greek_key("value", name) for name in selection.names}
     kept = {name: name for name in ("cash", *keep)} | (keys if keep_greeks else {})
-    chunk = _cpu_chunk(policy.steps * model.process.noise_size, greeks=bool(keys))
-    # Every level's value on every path should stay in a core's cache.
-    chunk = min(chunk, _STOCK_CHUNK) if isinstance(model.asset, Stock) else chunk
+    pace = policy_pace(model.process, [(model.asset, policy)], taped=bool(keys))
     model = model if keys else model._replace(process=prepared(model.process, policy.steps, sampling.precision))
-    arguments, rounds = (model, policy, selection, controls, groups), 8 if keys else QUICK_ROUNDS
+    arguments = model, policy, selection, controls, groups
     with explaining_dead_ends(model.asset):
-        streamed = stream(
-            _figures, arguments, sampling, keep=kept.values(), cpu_chunk=chunk, rounds=rounds, task="Valuing"
-        )
+        streamed = stream(_figures, arguments, sampling, keep=kept.values(), pace=pace, task="Valuing")
     estimates = dict(streamed.estimates)
     cash = estimates.pop("cash")
     return Valuation(
@@ -206,13 +201,6 @@ def with_bounds(
     # Foresight is itself a dual bound, with no charge; where decisions hardly matter it is the tighter one.
     upper = None if dual is None else valuation.value + min(dual, foresight, key=lambda gap: gap.mean)
     return dataclasses.replace(valuation, perfect_foresight=valuation.value + foresight, upper_bound=upper)
-
-
-def _cpu_chunk(numbers_a_path: int, greeks: bool) -> int:
-    """Long enough to hide the cost of launching each small kernel, and short enough to keep a tape near the core."""
-    paths = 2 ** int(np.clip(np.log2((4e6 if greeks else 8e6) / numbers_a_path), 5, 10 if greeks else 13))
-    # Rows that lie a whole number of pages apart compete for the same few lines of the cache.
-    return paths + 16 if paths >= 1024 else paths
 
 
 def _figures(arguments: tuple[Model, Policy, Selection, PyTree, PyTree], noise: Noise) -> dict[str, jax.Array]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,7 @@ from jaxval._estimate import Estimate, linearised, sample_mean
 from jaxval._memory import recall, remembering
 from jaxval._padding import lengthened, spare_days
 from jaxval._parameters import Numbers
+from jaxval._programs import rehearse
 from jaxval._threads import side_by_side
 from jaxval._types import PyTree
 from jaxval.assets._passive import Forwards, no_decisions
@@ -141,14 +142,28 @@ def _value_once(market: Market, assets: Mapping[str, AnyAsset], settings: Settin
     positions = [position_of(asset, key, market, settings) for key, asset in assets.items()]
     anchoring = market.anchor(sampling)
     rivalled = bool(settings.greeks) and settings.bound_paths != 0 and supplied is None
-    (operations, sample), best, other_paths = side_by_side(
-        lambda: fit_policies(positions, anchoring, supplied),
-        lambda: [best_on(position, anchoring.expected) for position in positions],
+    details = _accounts(positions[0]), market.monitor, settings.greek_paths
+
+    best: list[Best] = []
+
+    def foresee(likely: Operation) -> None:
+        def holding() -> Holding:
+            return _holding(positions[0], likely, best[0], market, anchoring)
+
+        # A book's program holds all its positions.
+        if best and len(positions) == 1:
+            rehearse(
+                lambda: simulate_holdings(anchoring.process, [holding()], sampling, "Valuing", *details),
+                lambda: _gaps(positions[0], likely, anchoring, supplied is not None),
+            )
+
+    (operations, sample), _, other_paths = side_by_side(
+        lambda: fit_policies(positions, anchoring, supplied, foresee),
+        lambda: best.extend(best_on(position, anchoring.expected) for position in positions),
         lambda: [rival_paths(position, anchoring) if rivalled else None for position in positions],
     )
 
     holdings = [_holding(*each, market, anchoring) for each in zip(positions, operations, best, strict=True)]
-    details = _accounts(positions[0]), market.monitor, settings.greek_paths
 
     def simulate() -> tuple[list[HoldingOutputs], list[Outcome]]:
         simulated = simulate_holdings(anchoring.process, holdings, sampling, "Valuing", *details)
@@ -210,7 +225,10 @@ def _mean(batches: Numbers) -> Estimate:
 
 
 def fit_policies(
-    positions: list[Position], anchoring: Anchoring, supplied: Recorded | None = None
+    positions: list[Position],
+    anchoring: Anchoring,
+    supplied: Recorded | None = None,
+    foresee: Callable[[Operation], object] = lambda likely: None,
 ) -> tuple[list[Operation], Observed | None]:
     """Each position's operation, and a few of the paths that they were fitted on."""
     process: Process = anchoring.process
@@ -225,7 +243,7 @@ def fit_policies(
     def operate(position: Position) -> Operation:
         observations = position.view.paths(first(position.fit_paths)) if position.fit_paths else None
         shocks = functools.partial(training_shocks, process, anchoring.steps, position.fit_paths, sampling)
-        return position.operate(Training(observations, sampling, shocks, lambda: anchoring.expected))
+        return position.operate(Training(observations, sampling, shocks, lambda: anchoring.expected, foresee))
 
     operations = [recall((position, process), functools.partial(operate, position)) for position in positions]
     return operations, recall((process, anchoring.steps, sampling, most), lambda: first(_SHOWN_PATHS)) if most else None

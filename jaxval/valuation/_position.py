@@ -90,6 +90,8 @@ class Training(NamedTuple):
     # Found only if asked for: the innovations behind those paths, and the market's mean with the axes (day, ...).
     shocks: Callable[[], Numbers]
     expected: Callable[[], Observed]
+    # May be shown an operation of the shapes that the result is likely to have, to compile for it meanwhile.
+    foresee: Callable[[Operation], object]
 
 
 @dataclass(frozen=True, eq=False)

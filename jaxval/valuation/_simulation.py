@@ -19,14 +19,13 @@ from jaxval.engine._asset import Asset
 from jaxval.engine._backup import Moves
 from jaxval.engine._forward import CONTROL, TALLY, Model, Tally, Tape, row_of, run_policy
 from jaxval.engine._noise import Noise
+from jaxval.engine._pace import policy_pace
 from jaxval.engine._policy import Policy
 from jaxval.engine._prepared import prepared
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._selection import Selection
-from jaxval.engine._stock import Stock
-from jaxval.engine._stream import KEPT_PATHS, QUICK_ROUNDS, stream
-from jaxval.engine._sweep import blocks_of, greeks_of, retaped
-from jaxval.engine._value import _STOCK_CHUNK, _cpu_chunk
+from jaxval.engine._stream import KEPT_PATHS, stream
+from jaxval.engine._sweep import block_sums, greeks_of, retaped
 from jaxval.markets._market import Monitor
 from jaxval.processes._anchored import Anchored
 from jaxval.processes._process import Process
@@ -38,8 +37,6 @@ from jaxval.valuation._view import Replayed, View, market_noise
 # A path's Greeks cost several times its value, and need fewer digits.
 _LEAST_GREEK_PATHS, _GREEK_SHARE = 2**15, 8
 _GREEKS, _MONITOR = "greeks", "monitor"
-# Chunks in one call. The tape is allocated once for each call.
-_ROUNDS = 16
 # With at most so many random numbers a day, a market is as quickly simulated again as written down.
 _CHEAP_NOISE = 8
 _MOST_PREPARED = 20_000
@@ -102,10 +99,7 @@ def simulate_holdings(
     taped = any(holding.selection.names or holding.ledger for holding in holdings) or len(holdings) > 1
     detailed = detailed if taped and sampling.paths >= 1.5 * detailed else sampling.paths
 
-    def chunk(taped: bool) -> int:
-        paths = _cpu_chunk(days * market.noise_size, greeks=taped)
-        return min(paths, _STOCK_CHUNK) if any(isinstance(holding.asset, Stock) for holding in holdings) else paths
-
+    pace = functools.partial(policy_pace, market, [(holding.asset, holding.policy) for holding in holdings])
     # The slopes to a long horizon's inputs are too many to take out of the kernel.
     ready = prepared(market, days, sampling.precision) if days * market.noise_size <= _MOST_PREPARED else market
     slopes = [Slopes(market, ready, each.model, each.selection, days, sampling.precision) for each in holdings]
@@ -117,22 +111,17 @@ def simulate_holdings(
         (ready, tuple(holdings), accounts and accounts.with_idle_days(spare), monitor, np.uint32(swept)),
         dataclasses.replace(sampling, paths=detailed),
         keep=[_label(*output, place) for place, holding in enumerate(holdings) for output in holding.kept],
-        cpu_chunk=chunk(taped),
-        rounds=_ROUNDS if taped else QUICK_ROUNDS,
+        pace=pace(taped),
         task=task,
-        in_blocks=lambda label: swept if label.startswith((_GREEKS, _MONITOR)) else None,
+        in_blocks=(_GREEKS, _MONITOR),
+        block_paths=swept,
     )
     if detailed < sampling.paths:
         plain = tuple(
             each._replace(selection=Selection(), ledger=None, benchmark=pair[1])
             for each, pair in zip(holdings, benchmarks, strict=True)
         )
-        options: Keywords = {
-            "cpu_chunk": chunk(len(plain) > 1),
-            "rounds": QUICK_ROUNDS,
-            "task": task,
-            "first_path": detailed,
-        }
+        options: Keywords = {"pace": pace(len(plain) > 1), "task": task, "first_path": detailed}
         streamed = streamed.followed_by(stream(_figures, (ready, plain, None, None, None), sampling, **options))
     simulated = [HoldingOutputs({}, {}) for _ in holdings]
     parts: tuple[dict[str, Any], ...] = (streamed.estimates, streamed.samples)
@@ -183,9 +172,9 @@ def _figures(
             slopes = greeks_of(holding.model(market), holding.selection, noise, tape, greek_paths)
             groups[_GREEKS] = {"packed": pack(holding.selection, slopes)}
         if watched and monitor and accounts:
-            shares, blocks = accounts.years.sum(axis=0) / accounts.years.sum(), blocks_of(noise, greek_paths)
+            shares = accounts.years.sum(axis=0) / accounts.years.sum()
             daily = monitor(market, holding.view.states(tape.state))
-            means = jnp.stack([shares @ figure.astype(float) for figure in daily.values()]) @ blocks
+            means = block_sums(jnp.stack([shares @ x.astype(float) for x in daily.values()]), noise, greek_paths)
             groups[_MONITOR] = dict(zip(daily, means, strict=True))
         return groups
 

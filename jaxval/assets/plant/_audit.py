@@ -14,7 +14,7 @@ from jaxtyping import Float
 from jaxval._estimate import sample_mean
 from jaxval._padding import lengthened, padded, run_by_day, spare_days
 from jaxval._precision import to_numpy, to_working, working_in
-from jaxval._programs import compiled
+from jaxval._programs import run_once
 from jaxval._threads import side_by_side
 from jaxval._types import Observations
 from jaxval.assets.plant._dispatch import Dispatch
@@ -58,7 +58,7 @@ class Audit:
             spare_days(policy.steps, dispatch),
         )
         with working_in("float64"):
-            greeks = to_numpy(_greeks(*to_working((lengthened(hourly, spare), padded(sums, spare)))))
+            greeks = to_numpy(run_once(_greeks, *to_working((lengthened(hourly, spare), padded(sums, spare)))))
         layout, times = dispatch.plant.layout(), sum(half["times"].sum(axis=0) for half in sums)
         counts = times @ np.column_stack([layout.starts, layout.stops])
         return cls(np.asarray(schedule.cash, float)[:, skipped:], counts, greeks, dispatch.plant, schedule.moves)
@@ -113,7 +113,6 @@ def _sums_by_move(dispatch: Dispatch, moves: np.ndarray, observations: Observati
     return side_by_side(*(functools.partial(of_half, *each) for each in enumerate(dispatch.halves())))
 
 
-@compiled
 def _greeks(hourly: Dispatch, sums: list[Sums]) -> Plant:
     """Cash is linear in the prices, so a move earns on all paths what it would at their mean."""
 

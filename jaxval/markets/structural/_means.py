@@ -11,6 +11,7 @@ from jaxval._fusion import materialise
 from jaxval._padding import cut, lengthened, spare_days
 from jaxval.engine._forward import over_paths
 from jaxval.engine._noise import Noise
+from jaxval.engine._pace import Pace
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._stream import stream_sums
 from jaxval.processes._anchored import POWER
@@ -30,7 +31,7 @@ class Means(NamedTuple):
 def means_of(process: Structural, steps: int, sampling: Sampling) -> Means:
     spare = spare_days(steps, process)
     arguments = (lengthened(process, spare), steps + spare, np.uint32(sampling.paths))
-    sums = stream_sums(_sums, arguments, sampling, cpu_chunk=CHUNK, task="Meeting the quotes")
+    sums = stream_sums(_sums, arguments, sampling, pace=Pace(CHUNK, 4), task="Meeting the quotes")
     means = {name: total / sampling.paths for name, total in cut(sums, spare).items()}
     slopes = {name: means.pop(_SLOPE + name) for name in process.levels}
     return Means(means, slopes)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Int
 
 from jaxval._errors import InputError, warn
 from jaxval._estimate import Estimate
+from jaxval._memory import kept_on_disk
 from jaxval._padding import run_by_day
 from jaxval._precision import working_in
 from jaxval._types import Inputs, Observation, PyTree
@@ -152,7 +153,7 @@ class PlantPosition(Position):
         hourly = kind(self.asset, self.horizon.hours_a_day, *method, calendar=self.dated)
         paths, sampling = training.observations, training.sampling
         if not self.asset.limits:
-            return fit_operation(hourly, paths, sampling, basis)
+            return kept_on_disk(fit_operation, hourly, paths, sampling.precision, basis, foresee=training.foresee)
         if 0 < self.asset.limits.get("max_starts", 0) <= _FEW_STARTS:
             warn(
                 f"{self.key}.max_starts allows so few starts that the policy, which puts a price on them, may earn a "

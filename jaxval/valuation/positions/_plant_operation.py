@@ -1,15 +1,18 @@
 """How the plant is run: a policy on the hourly table and, where it changes next to nothing, on a table of profiles."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxval._errors import InputError
+from jaxval._precision import Precision
+from jaxval._programs import rehearse
 from jaxval._types import Observations
 from jaxval.assets.plant._audit import Audit, schedule_on
-from jaxval.assets.plant._dispatch import Dispatch
+from jaxval.assets.plant._dispatch import HALF_DAY, Dispatch
 from jaxval.assets.plant._profiles import ProfileDispatch, TableSize, choose_profiles, count_profiles, profile_table
 from jaxval.engine._basis import Basis
 from jaxval.engine._bounds import Relaxation
@@ -30,31 +33,42 @@ _TOLERATED_CHANGE = 0.02
 _PILOT_NOISE = 0.15
 
 
-def fit_operation(hourly: Dispatch, observations: Observations, sampling: Sampling, basis: Basis) -> Operation:
+def fit_operation(
+    hourly: Dispatch,
+    observations: Observations,
+    precision: Precision,
+    basis: Basis,
+    foresee: Callable[[Operation], object],
+) -> Operation:
     """Fit on pairs of prices with the axes (step, ..., path)."""
-    _, today = observations
+    (_, today), sampling = observations, Sampling(precision=precision)
     paths = today["power"].shape[-1]
     if today["power"].ndim > 2 or paths < 2 * PILOT_PATHS or hourly.plant.capacity_shapes_loads:
         return _hour_by_hour(hourly, observations, sampling, basis)
     pilot = train(hourly, _some(observations, 0, PILOT_PATHS), sampling, basis)
     trial = _stressed(_some(observations, PILOT_PATHS, 2 * PILOT_PATHS), hourly)
-    wanted = Audit.of(hourly, pilot, trial, _STRESSED_PATHS)
-    layout = hourly.plant.layout()
-    usage = count_profiles(layout, wanted.moves)
+    layout, sizes = hourly.plant.layout(), _RULED_SIZES if hourly.plant.has_rules else _TABLE_SIZES
     settings = {field.name: getattr(hourly, field.name) for field in dataclasses.fields(hourly)}
-    sizes = _RULED_SIZES if hourly.plant.has_rules else _TABLE_SIZES
-    tried = 0
+
+    def on_table(chosen: np.ndarray, size: TableSize) -> tuple[ProfileDispatch, Policy]:
+        """With the pilot's estimates, under which it differs from the hourly table only by what it lacks."""
+        table = ProfileDispatch(**settings, profiles=profile_table(layout, chosen, size))
+        return table, _of_states(pilot, table.profiles.hourly_states)
+
+    rehearse(lambda: Audit.of(*on_table(np.zeros((1, 2 * HALF_DAY), int), sizes[-1]), trial))
+    wanted = Audit.of(hourly, pilot, trial, _STRESSED_PATHS)
+    usage, tried = count_profiles(layout, wanted.moves), 0
     for size in sizes:
         if (chosen := choose_profiles(layout, usage, size)) is None or len(chosen) == tried:
             continue
         tried = len(chosen)
         # Every table is tried at one size, which takes one compilation.
-        padded = ProfileDispatch(**settings, profiles=profile_table(layout, chosen, sizes[-1]))
-        # Under the pilot's own estimates the two differ only by what the table lacks.
-        borrowed = _of_states(pilot, padded.profiles.hourly_states)
+        padded, borrowed = on_table(chosen, sizes[-1])
         if not Audit.of(padded, borrowed, trial, _STRESSED_PATHS).agrees_with(wanted, _TOLERATED_CHANGE):
             continue
-        dispatch = dataclasses.replace(padded, profiles=profile_table(layout, chosen, size))
+        dispatch, borrowed = on_table(chosen, size)
+        relaxation = Relaxation(hourly, pilot, dispatch.profiles.hourly_states)
+        foresee(Operation(dispatch, borrowed, relaxation))
         try:
             policy = train(dispatch, observations, sampling, basis)
         except InputError:
@@ -62,7 +76,7 @@ def fit_operation(hourly: Dispatch, observations: Observations, sampling: Sampli
             continue
         own = _of_states(policy, np.minimum(np.arange(sizes[-1].states), size.states - 1))
         if Audit.of(padded, own, trial, _STRESSED_PATHS).agrees_with(wanted, _PILOT_NOISE):
-            return Operation(dispatch, policy, Relaxation(hourly, pilot, dispatch.profiles.hourly_states))
+            return Operation(dispatch, policy, relaxation)
     return _hour_by_hour(hourly, observations, sampling, basis)
 
 

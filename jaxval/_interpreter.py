@@ -1,0 +1,42 @@
+"""The interpreter's settings for a command that has its process to itself. A library must leave them alone."""
+
+import contextlib
+import ctypes
+import gc
+import os
+import sys
+from collections.abc import Iterator
+
+# M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD, in MiB.
+_MALLOC_OPTIONS = {-1: 256, -2: 64, -3: 32}
+
+
+def tune_interpreter() -> None:
+    """Call it before NumPy is imported."""
+    # Importing and tracing make millions of lasting objects, which the collector would go through again and again.
+    gc.set_threshold(200_000, 30, 30)
+    # OpenBLAS's threads would spin for a tenth of a second after each product, on cores that simulations need.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
+    # glibc hands large blocks back at once, and taking them again page by page is a tenth of a short run.
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        for option, mebibytes in _MALLOC_OPTIONS.items():
+            mallopt(option, mebibytes << 20)
+
+
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """What importing makes lasts for good, so the collector need never look at it."""
+    gc.disable()
+    try:
+        import jax
+
+        from jaxval._schema import Section
+
+        # Noting the source line of every operation is a twentieth of compiling.
+        jax.config.update("jax_traceback_in_locations_limit", 0)
+        # Only the case reference needs the keys' descriptions, and finding them parses each class's source again.
+        Section.model_config["use_attribute_docstrings"] = False
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()

@@ -1,0 +1,116 @@
+"""Have XLA compile a loop as one function, and not as a kernel for each few operations in it.
+
+On a CPU, starting a kernel takes as long as running it over a hundred paths, which forces chunks to outgrow a core's
+caches. XLA compiles a loop whole only where all its arrays are tiny. This marks larger loops in the same way.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import jax
+import jaxlib
+from jaxlib.mlir import ir
+from jaxlib.mlir.dialects import func, mhlo, stablehlo
+
+# The mark is XLA's own affair, and XLA aborts on what it does not expect. Other releases run loops in the usual way.
+_TESTED_JAXLIBS = ("0.10.2", "0.12.1")
+_MARKS = {"xla_cpu_small_call": "true", "inlineable": "false"}
+# Products of matrices, scatters, sorts and LAPACK need XLA's runtime, which such a function cannot call.
+_PLAIN = """
+    abs add and atan2 bitcast_convert broadcast_in_dim case cbrt ceil clamp compare concatenate constant convert cosine
+    count_leading_zeros divide dynamic_slice dynamic_update_slice exponential exponential_minus_one floor gather iota
+    is_finite log log_plus_one logistic maximum minimum multiply negate not optimization_barrier or pad power reduce
+    reduce_window remainder reshape return reverse round_nearest_afz round_nearest_even rsqrt select shift_left
+    shift_right_arithmetic shift_right_logical sign sine slice sqrt subtract tan tanh transpose while xor
+"""
+_SPECIAL = "digamma erf erf_inv erfc lgamma square"
+_PLAIN_OPERATIONS = frozenset(
+    ["func.func", "func.return", *(f"stablehlo.{x}" for x in _PLAIN.split()), *(f"chlo.{x}" for x in _SPECIAL.split())]
+)
+# Kernels over more numbers than this outlast their start, and XLA can share each among cores.
+_MOST_NUMBERS = 2**16
+
+
+def compiles_loops_whole() -> bool:
+    return jax.default_backend() == "cpu" and jaxlib.__version__ in _TESTED_JAXLIBS
+
+
+def mark_whole_loops(module: ir.Module) -> int:
+    """Rewrite a program's outermost loops of plain arithmetic in place, and say how many there were."""
+    functions = {op.sym_name.value: op.operation for op in module.body.operations if isinstance(op, func.FuncOp)}
+    searched: set[ir.Operation] = set()
+
+    @functools.cache
+    def is_plain(parent: ir.Operation) -> bool:
+        return all(is_plain(called(op)) if op.name == "func.call" else _is_plain(op) for op in _within(parent))
+
+    def called(call: ir.Operation) -> ir.Operation:
+        return functions[ir.FlatSymbolRefAttr(call.attributes["callee"]).value]
+
+    def loops_in(parent: ir.Operation) -> Iterator[ir.Operation]:
+        searched.add(parent)
+        for op in (op.operation for region in parent.regions for block in region.blocks for op in block.operations):
+            if op.name == "stablehlo.while" and is_plain(op):
+                yield op
+            elif (inner := called(op) if op.name == "func.call" else op).regions and inner not in searched:
+                yield from loops_in(inner)
+
+    loops = list(loops_in(functions["main"]))
+    with module.context, ir.Location.unknown():
+        for op in _within(module.operation) if loops else ():
+            if op.name == "stablehlo.optimization_barrier":
+                _replace_by_dependency(op)
+        for number, loop in enumerate(loops):
+            _move_to_function(loop, module, f"whole_loop_{number}")
+    return len(loops)
+
+
+def _is_plain(op: ir.Operation) -> bool:
+    if op.name == "stablehlo.multiply":
+        return math.prod(ir.ShapedType(op.result.type).shape) <= _MOST_NUMBERS
+    return op.name in _PLAIN_OPERATIONS
+
+
+def _within(parent: ir.Operation) -> list[ir.Operation]:
+    found: list[ir.Operation] = []
+
+    def note(op: ir.Operation) -> ir.WalkResult:
+        found.append(op)
+        return ir.WalkResult.ADVANCE
+
+    parent.walk(note)
+    return found
+
+
+def _replace_by_dependency(barrier: ir.Operation) -> None:
+    """A whole loop cannot hold a barrier. Waiting for nothing keeps XLA from fusing just as well."""
+    with ir.InsertionPoint(barrier):
+        nothing = mhlo.create_token()
+        for operand, result in zip(barrier.operands, barrier.results, strict=True):
+            result.replace_all_uses_with(mhlo.add_dependency(operand, nothing))
+    barrier.erase()
+
+
+def _move_to_function(loop: ir.Operation, module: ir.Module, name: str) -> None:
+    inside = _within(loop)
+    own = {result for op in inside for result in op.results}
+    own |= {x for op in inside for region in op.regions for block in region.blocks for x in block.arguments}
+    uses = [(op, place, x) for op in inside for place, x in enumerate(op.operands) if x not in own]
+    given = list(dict.fromkeys(x for *_, x in uses))
+    with ir.InsertionPoint(loop):
+        # As one tuple, since XLA aborts on a parameter that simplifying has left unused.
+        packed = stablehlo.tuple(given)
+        signature = [packed.type], [x.type for x in loop.results]
+        function = func.FuncOp(name, signature, visibility="private", ip=ir.InsertionPoint(module.body))
+        call = func.CallOp(function, [packed])
+    call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get({k: ir.StringAttr.get(x) for k, x in _MARKS.items()})
+    for old, new in zip(loop.results, call.results, strict=True):
+        old.replace_all_uses_with(new)
+    body = function.add_entry_block()
+    with ir.InsertionPoint(body):
+        unpacked = {x: stablehlo.get_tuple_element(body.arguments[0], place) for place, x in enumerate(given)}
+        for op, place, x in uses:
+            op.operands[place] = unpacked[x]
+        body.append(loop)
+        func.ReturnOp(list(loop.results))
