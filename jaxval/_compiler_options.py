@@ -14,7 +14,7 @@ from jaxval._whole_loops import compiles_loops_whole, mark_whole_loops
 
 # These fuse a matrix product with a sum wrongly (jax-ml/jax issues 39103 and 39257). Products alone are right.
 _FAULTY_JAXLIBS = ("0.10.2", "0.11.0")
-_PRODUCTS_ALONE = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+_LIBRARY, _PRODUCTS_ALONE = "xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
 _LEVEL = "xla_backend_optimization_level"
 _FEW_INDICES = 8
 
@@ -30,7 +30,7 @@ def compiler_options(kernel: bool = False, threads: int = 1, optimised: bool = T
     if not optimised:
         options[_LEVEL] = 0
     if jaxlib.__version__ in _FAULTY_JAXLIBS:
-        options |= _PRODUCTS_ALONE
+        options[_LIBRARY] = _PRODUCTS_ALONE
     if kernel:
         # A loop over very few paths would be compiled as one function, which cannot hold a barrier.
         passes = ["cse_barrier_expander", "small-while-loop-hoisting"]
@@ -47,17 +47,24 @@ def prefer_newer_code() -> None:
     _tracing.prefers_newer = True
 
 
+def note_loop_over_chunks() -> None:
+    """While a program is traced: its outer loop goes through chunks of paths."""
+    _tracing.over_chunks = True
+
+
 def tuned(lower: Callable[[], jax.stages.Lowered], options: Keywords) -> Callable[[], jax.stages.Compiled]:
     """Trace a program that has these `options`. What is returned compiles it, with more that suit what it holds."""
-    _tracing.prefers_newer = False
+    _tracing.prefers_newer = _tracing.over_chunks = False
     lowered = lower()
     more = _older_generator(lowered) if jax.default_backend() == "cpu" else {}
     if more:
         # Higher levels unroll every kernel's loop, which takes long and gains nothing.
         more[_LEVEL] = options.get(_LEVEL, 1)
-    if compiles_loops_whole() and mark_whole_loops(lowered.compiler_ir()):
-        # Without that metadata its arithmetic is not vectorised, and a library's sum would need the runtime.
-        more |= {"xla_llvm_enable_alias_scope_metadata": True, _LEVEL: options.get(_LEVEL, 1)} | _PRODUCTS_ALONE
+    if compiles_loops_whole() and (marked := mark_whole_loops(lowered.compiler_ir(), _tracing.over_chunks)).loops:
+        # Without that metadata their arithmetic is not vectorised.
+        more |= {"xla_llvm_enable_alias_scope_metadata": True, _LEVEL: options.get(_LEVEL, 1)}
+        # They cannot call the library.
+        more[_LIBRARY] = "" if marked.hold_products else _PRODUCTS_ALONE
     return lambda: lowered.compile(more)
 
 

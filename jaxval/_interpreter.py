@@ -15,6 +15,8 @@ def tune_interpreter() -> None:
     """Call it before NumPy is imported."""
     # Importing and tracing make millions of lasting objects, which the collector would go through again and again.
     gc.set_threshold(200_000, 30, 30)
+    # A thread that has finished a chunk needs the interpreter only for a moment, to start the next.
+    sys.setswitchinterval(0.001)
     # OpenBLAS's threads would spin for a tenth of a second after each product, on cores that simulations need.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
     # glibc hands large blocks back at once, and taking them again page by page is a tenth of a short run.

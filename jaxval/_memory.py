@@ -73,7 +73,9 @@ def kept_on_disk(function: Callable[..., Answer], *arguments: Any, **aids: Any) 
         return leaf.dtype, leaf.shape, hashlib.sha256(np.ascontiguousarray(leaf)).hexdigest()
 
     store, (leaves, structure) = current_store(), jax.tree.flatten(arguments)
-    key = store and source_is_as_imported() and program_digest((function, structure, list(map(spelt, leaves))))
+    # Processes that share the work must all do it, whatever each has kept.
+    usable = store and jax.process_count() == 1 and source_is_as_imported()
+    key = usable and program_digest((function, structure, list(map(spelt, leaves))))
     if not store or not key:
         return function(*arguments, **aids)
     if (entry := store.get(key)) is not None:

@@ -7,6 +7,7 @@ caches. XLA compiles a loop whole only where all its arrays are tiny. This marks
 import functools
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import jaxlib
@@ -16,7 +17,7 @@ from jaxlib.mlir.dialects import func, mhlo, stablehlo
 # The mark is XLA's own affair, and XLA aborts on what it does not expect. Other releases run loops in the usual way.
 _TESTED_JAXLIBS = ("0.10.2", "0.12.1")
 _MARKS = {"xla_cpu_small_call": "true", "inlineable": "false"}
-# Products of matrices, scatters, sorts and LAPACK need XLA's runtime, which such a function cannot call.
+# Scatters, sorts, LAPACK and fast products of matrices need XLA's runtime, which such a function cannot call.
 _PLAIN = """
     abs add and atan2 bitcast_convert broadcast_in_dim case cbrt ceil clamp compare concatenate constant convert cosine
     count_leading_zeros divide dynamic_slice dynamic_update_slice exponential exponential_minus_one floor gather iota
@@ -26,50 +27,74 @@ _PLAIN = """
 """
 _SPECIAL = "digamma erf erf_inv erfc lgamma square"
 _PLAIN_OPERATIONS = frozenset(
-    ["func.func", "func.return", *(f"stablehlo.{x}" for x in _PLAIN.split()), *(f"chlo.{x}" for x in _SPECIAL.split())]
+    f"{dialect}.{name}"
+    for dialect, names in {"stablehlo": _PLAIN, "chlo": _SPECIAL, "func": "call func return"}.items()
+    for name in names.split()
 )
 # Kernels over more numbers than this outlast their start, and XLA can share each among cores.
 _MOST_NUMBERS = 2**16
+_MOST_MULTIPLICATIONS = 2**18
+_LOOP = "stablehlo.while"
 
 
 def compiles_loops_whole() -> bool:
     return jax.default_backend() == "cpu" and jaxlib.__version__ in _TESTED_JAXLIBS
 
 
-def mark_whole_loops(module: ir.Module) -> int:
-    """Rewrite a program's outermost loops of plain arithmetic in place, and say how many there were."""
+class Marked(NamedTuple):
+    loops: int
+    hold_products: bool
+
+
+def mark_whole_loops(module: ir.Module, over_chunks: bool = False) -> Marked:
+    """Rewrite a program's outermost loops of plain arithmetic in place.
+
+    With `over_chunks`, the loop around its one loop over days turns seldom, and may hold slow products of matrices.
+    """
     functions = {op.sym_name.value: op.operation for op in module.body.operations if isinstance(op, func.FuncOp)}
     searched: set[ir.Operation] = set()
 
+    def inside(op: ir.Operation) -> list[ir.Operation]:
+        if op.name == "func.call":
+            return [functions[ir.FlatSymbolRefAttr(op.attributes["callee"]).value]]
+        return [each.operation for region in op.regions for block in region.blocks for each in block.operations]
+
     @functools.cache
-    def is_plain(parent: ir.Operation) -> bool:
-        return all(is_plain(called(op)) if op.name == "func.call" else _is_plain(op) for op in _within(parent))
+    def is_plain(op: ir.Operation, products: bool) -> bool:
+        if op.name == "stablehlo.dot_general":
+            return products and _multiplications(op) <= _MOST_MULTIPLICATIONS
+        if op.name == "stablehlo.multiply":
+            return _size(op.result) <= _MOST_NUMBERS
+        return op.name in _PLAIN_OPERATIONS and all(is_plain(x, products and x.name != _LOOP) for x in inside(op))
 
-    def called(call: ir.Operation) -> ir.Operation:
-        return functions[ir.FlatSymbolRefAttr(call.attributes["callee"]).value]
+    def loops_in(op: ir.Operation, outermost: bool) -> Iterator[ir.Operation]:
+        if op.name == _LOOP and is_plain(op, outermost and over_chunks):
+            yield op
+        elif op not in searched:
+            searched.add(op)
+            for each in inside(op):
+                yield from loops_in(each, outermost and op.name != _LOOP)
 
-    def loops_in(parent: ir.Operation) -> Iterator[ir.Operation]:
-        searched.add(parent)
-        for op in (op.operation for region in parent.regions for block in region.blocks for op in block.operations):
-            if op.name == "stablehlo.while" and is_plain(op):
-                yield op
-            elif (inner := called(op) if op.name == "func.call" else op).regions and inner not in searched:
-                yield from loops_in(inner)
-
-    loops = list(loops_in(functions["main"]))
+    # The time to compile a function grows faster than its length.
+    over_chunks &= sum(op.name == _LOOP for op in _within(module.operation)) == 2
+    loops = list(loops_in(functions["main"], outermost=True))
+    marked = Marked(len(loops), not all(is_plain(loop, False) for loop in loops))
     with module.context, ir.Location.unknown():
         for op in _within(module.operation) if loops else ():
             if op.name == "stablehlo.optimization_barrier":
                 _replace_by_dependency(op)
         for number, loop in enumerate(loops):
             _move_to_function(loop, module, f"whole_loop_{number}")
-    return len(loops)
+    return marked
 
 
-def _is_plain(op: ir.Operation) -> bool:
-    if op.name == "stablehlo.multiply":
-        return math.prod(ir.ShapedType(op.result.type).shape) <= _MOST_NUMBERS
-    return op.name in _PLAIN_OPERATIONS
+def _size(array: ir.Value) -> int:
+    return math.prod(ir.ShapedType(array.type).shape)
+
+
+def _multiplications(product: ir.Operation) -> float:
+    """Of two matrices. For a batch of them it is somewhat more."""
+    return math.sqrt(math.prod(map(_size, (*product.operands, product.result))))
 
 
 def _within(parent: ir.Operation) -> list[ir.Operation]:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxval._compiler_options import note_loop_over_chunks
 from jaxval._precision import to_working
 from jaxval._programs import executable_of, start_compiled
 from jaxval._threads import awaited
@@ -21,7 +22,7 @@ from jaxval._types import Keywords, PyTree
 from jaxval.engine._devices import chunk_size
 from jaxval.engine._distributed import require_agreement
 from jaxval.engine._noise import Noise, Stream, seed_key
-from jaxval.engine._pace import Pace
+from jaxval.engine._pace import WHOLE_CHUNK, Pace
 from jaxval.engine._sampling import Sampling
 
 # Takes its arguments and the noise of a chunk; returns named arrays with the chunk's paths on the last axis.
@@ -127,6 +128,8 @@ class OnDevices:
 
         if self.rounds == 1:
             return one_chunk(firsts[0])
+        if self.chunk <= WHOLE_CHUNK:
+            note_loop_over_chunks()
         traced_once = jax.jit(one_chunk)
 
         def fill(row: jax.Array, outputs: dict[str, jax.Array]) -> dict[str, jax.Array]:

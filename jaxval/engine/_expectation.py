@@ -12,6 +12,7 @@ from jaxval._errors import InputError
 from jaxval._estimate import Estimate, warn_if_carried_by_few
 from jaxval._fingerprint import is_ours
 from jaxval._fusion import materialise
+from jaxval._memory import kept_on_disk
 from jaxval._padding import cut, lengthened, spare_days
 from jaxval._types import Inputs, Observations, PyTree, State
 from jaxval.engine._checks import check_measure
@@ -122,6 +123,10 @@ def expectation(
 
 def mean_observations(process: Process, steps: int, sampling: Sampling) -> Observations:
     """The mean of what `process` observes on the paths of `sampling`, in float64, with a leading axis of `steps`."""
+    return kept_on_disk(_mean_observations, process, steps, sampling)
+
+
+def _mean_observations(process: Process, steps: int, sampling: Sampling) -> Observations:
     chunk = 2 ** int(np.clip(np.log2(16_384 / process.noise_size), 5, 11))
     spare = spare_days(steps, process)
     longer = prepared(lengthened(process, spare), steps + spare, sampling.precision)

@@ -15,7 +15,7 @@ from jaxval.processes._process import Process
 # Every level's value on every path should stay in a core's cache.
 _STOCK_CHUNK = 512
 # In a loop that is compiled whole, a day of so many paths stays in the nearest cache.
-_WHOLE_CHUNK = 128
+WHOLE_CHUNK = 64
 
 
 class Pace(NamedTuple):
@@ -34,7 +34,7 @@ def policy_pace(process: Process, holdings: list[tuple[Asset, Policy]], taped: b
     if any(isinstance(asset, Stock) for asset, _ in holdings):
         return Pace(min(chunk, _STOCK_CHUNK), rounds)
     if all(is_ours(type(asset)) and policy.is_written_out for asset, policy in holdings) and _loops_whole(process):
-        narrow = min(chunk, _WHOLE_CHUNK)
+        narrow = min(chunk, WHOLE_CHUNK)
         return Pace(narrow, rounds // 2 * chunk // narrow)
     # Rows that lie a whole number of pages apart compete for the same few lines of the cache.
     return Pace(chunk + 16 if chunk >= 1024 else chunk, rounds)

@@ -17,11 +17,10 @@ from jaxval._precision import is_real
 from jaxval._types import Inputs, Keywords, PyTree, State, Terms
 from jaxval._whole_loops import compiles_loops_whole
 from jaxval.engine._backup import blank_observation
-from jaxval.engine._forward import Model, Tape, blank_tape, over_paths, row_of, unrolled, written, zeros_like
+from jaxval.engine._forward import Model, Tape, over_paths, row_of, zeros_like
 from jaxval.engine._noise import Noise
 from jaxval.engine._programme import programme_of
 from jaxval.engine._selection import Selection
-from jaxval.processes._process import Process
 
 _FEW_ROWS = 64
 
@@ -133,22 +132,6 @@ def _in_blocks(slopes: PyTree, noise: Noise, counted: Numbers) -> PyTree:
     sums = [next(shared) if len(part) <= _FEW_ROWS else block_sums(part, noise, counted) for part in rows]
     shaped = [x.reshape(*leaf.shape[:-1], BLOCKS) for x, leaf in zip(sums, leaves, strict=True)]
     return jax.tree.unflatten(structure, shaped)
-
-
-def retaped(process: Process, noise: Noise, tape: Tape) -> Tape:
-    """The tape with its states and noise simulated again, so that only chunks which need them write them down."""
-    process, steps = process.prepare(), len(tape.cash)
-
-    def advance(carry: tuple[State, State], scanned: tuple[Array, Inputs]) -> tuple[tuple[State, State], PyTree]:
-        (state, states), (step, inputs) = carry, scanned
-        normals = process.draw(noise, step + 1)
-        state, _ = over_paths(process.step, False, False, True)(state, normals, inputs)
-        return (state, written(states, step + 1, state)), normals
-
-    first = over_paths(process.init)(process.draw(noise, 0))
-    scanned = jnp.arange(steps), process.inputs(steps)
-    (_, states), normals = jax.lax.scan(advance, (first, blank_tape(first, steps)), scanned, unroll=unrolled())
-    return tape._replace(state=states, noise=normals)
 
 
 def _add_by_move(moves: Array, sums: Float[Array, "move path"], slopes: Float[Array, "*period path"]) -> Array:

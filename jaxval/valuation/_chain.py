@@ -17,7 +17,7 @@ from jaxval._padding import lengthened, spare_days
 from jaxval._parameters import Numbers
 from jaxval._programs import rehearse
 from jaxval._threads import side_by_side
-from jaxval._types import PyTree
+from jaxval._types import Observations, PyTree
 from jaxval.assets._passive import Forwards, no_decisions
 from jaxval.engine._bounds import Bounds, Gaps, measure_gaps
 from jaxval.engine._controls import fit_controls
@@ -157,10 +157,13 @@ def _value_once(market: Market, assets: Mapping[str, AnyAsset], settings: Settin
                 lambda: _gaps(positions[0], likely, anchoring, supplied is not None),
             )
 
-    (operations, sample), _, other_paths = side_by_side(
-        lambda: fit_policies(positions, anchoring, supplied, foresee),
-        lambda: best.extend(best_on(position, anchoring.expected) for position in positions),
-        lambda: [rival_paths(position, anchoring) if rivalled else None for position in positions],
+    def meanwhile() -> list[Observations | None]:
+        """In one thread, so as not to hold up the policies."""
+        best.extend(best_on(position, anchoring.expected) for position in positions)
+        return [rival_paths(position, anchoring) if rivalled else None for position in positions]
+
+    (operations, sample), other_paths = side_by_side(
+        lambda: fit_policies(positions, anchoring, supplied, foresee), meanwhile
     )
 
     holdings = [_holding(*each, market, anchoring) for each in zip(positions, operations, best, strict=True)]

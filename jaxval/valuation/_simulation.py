@@ -25,7 +25,7 @@ from jaxval.engine._prepared import prepared
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._selection import Selection
 from jaxval.engine._stream import KEPT_PATHS, stream
-from jaxval.engine._sweep import block_sums, greeks_of, retaped
+from jaxval.engine._sweep import block_sums, greeks_of
 from jaxval.markets._market import Monitor
 from jaxval.processes._anchored import Anchored
 from jaxval.processes._process import Process
@@ -37,8 +37,6 @@ from jaxval.valuation._view import Replayed, View, market_noise
 # A path's Greeks cost several times its value, and need fewer digits.
 _LEAST_GREEK_PATHS, _GREEK_SHARE = 2**15, 8
 _GREEKS, _MONITOR = "greeks", "monitor"
-# With at most so many random numbers a day, a market is as quickly simulated again as written down.
-_CHEAP_NOISE = 8
 _MOST_PREPARED = 20_000
 
 
@@ -165,8 +163,6 @@ def _figures(
     def from_tape(holding: Holding, tape: Tape, watched: bool) -> dict[str, dict[str, Array]]:
         if source is not market:
             tape = tape._replace(noise=market_noise(tape.noise))
-        elif market.noise_size <= _CHEAP_NOISE:
-            tape = retaped(holding.view.process(market), noise, tape)
         groups = {}
         if holding.selection.names:
             slopes = greeks_of(holding.model(market), holding.selection, noise, tape, greek_paths)

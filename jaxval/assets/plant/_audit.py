@@ -103,14 +103,17 @@ def _sums_by_move(dispatch: Dispatch, moves: np.ndarray, observations: Observati
 
     def of_half(half: int, days: np.ndarray) -> Sums:
         made = moves[:, None] if counts is not None else np.split(moves, 2, axis=1)[half]
-        cells = (np.arange(steps)[:, None, None] * size + made.clip(0)).ravel()
+        # Most half days repeat one move, which is then entered once.
+        steady = (made == made[:, :1]).all(axis=1)
+        step, hour, path = np.nonzero(~steady[:, None] | (np.arange(made.shape[1]) == 0)[:, None])
+        cells, times = step * size + made[step, hour, path].clip(0), np.where(steady[step, path], made.shape[1], 1.0)
         inside = ((days > 0) & (days < steps))[:, None] / paths
-        weights = {name: np.broadcast_to(x[:, None], made.shape).ravel() for name, x in seen[half].items()}
-        sums = {name: np.bincount(cells, x, steps * size) for name, x in (weights | {"times": None}).items()}
+        weights = {name: times * x[step, path] for name, x in seen[half].items()} | {"times": times}
+        sums = {name: np.bincount(cells, x, steps * size) for name, x in weights.items()}
         by_move = {name: x.reshape(steps, size) * inside for name, x in sums.items()}
         return by_move if counts is None else {name: x @ counts[half] for name, x in by_move.items()}
 
-    return side_by_side(*(functools.partial(of_half, *each) for each in enumerate(dispatch.halves())))
+    return [of_half(*each) for each in enumerate(dispatch.halves())]
 
 
 def _greeks(hourly: Dispatch, sums: list[Sums]) -> Plant:

@@ -124,7 +124,7 @@ class PlantPosition(Position):
     @property
     def fit_paths(self) -> int:
         """Fewer over a long horizon, since they are all held in memory."""
-        most, fewest = (2048, 256) if self.observed["power"] else (8192, 1024)
+        most, fewest = (2048, 256) if self.observed["power"] else (4096, 1024)
         if self.asset.limits:
             most, fewest = _LIMITED_FIT_PATHS[len(self.asset.limits)], 256
         return self.settings.fit_paths or max(most // max(len(self.calendar.dates) // 366, 1), fewest)
