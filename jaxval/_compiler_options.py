@@ -10,7 +10,7 @@ import jax
 import jaxlib
 
 from jaxval._types import Keywords
-from jaxval._whole_loops import compiles_loops_whole, mark_whole_loops
+from jaxval._whole_loops import MOST_NUMBERS, compiles_loops_whole, mark_whole_loops
 
 # These fuse a matrix product with a sum wrongly (jax-ml/jax issues 39103 and 39257). Products alone are right.
 _FAULTY_JAXLIBS = ("0.10.2", "0.11.0")
@@ -42,9 +42,10 @@ def compiler_options(kernel: bool = False, threads: int = 1, optimised: bool = T
     return options
 
 
-def prefer_newer_code() -> None:
-    """While a program is traced: it holds a loop that JAX 0.10's older code generator runs at half the speed."""
-    _tracing.prefers_newer = True
+def prefer_newer_code(numbers: int) -> None:
+    """While a program is traced: it loops over so many numbers, at half the speed with JAX 0.10's older generator."""
+    if numbers > MOST_NUMBERS or not compiles_loops_whole():
+        _tracing.prefers_newer = True
 
 
 def note_loop_over_chunks() -> None:

@@ -32,7 +32,7 @@ _PLAIN_OPERATIONS = frozenset(
     for name in names.split()
 )
 # Kernels over more numbers than this outlast their start, and XLA can share each among cores.
-_MOST_NUMBERS = 2**16
+MOST_NUMBERS = 2**16
 _MOST_MULTIPLICATIONS = 2**18
 _LOOP = "stablehlo.while"
 
@@ -64,7 +64,7 @@ def mark_whole_loops(module: ir.Module, over_chunks: bool = False) -> Marked:
         if op.name == "stablehlo.dot_general":
             return products and _multiplications(op) <= _MOST_MULTIPLICATIONS
         if op.name == "stablehlo.multiply":
-            return _size(op.result) <= _MOST_NUMBERS
+            return _size(op.result) <= MOST_NUMBERS
         return op.name in _PLAIN_OPERATIONS and all(is_plain(x, products and x.name != _LOOP) for x in inside(op))
 
     def loops_in(op: ir.Operation, outermost: bool) -> Iterator[ir.Operation]:

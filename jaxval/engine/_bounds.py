@@ -19,7 +19,7 @@ from jaxval._estimate import Estimate
 from jaxval._types import PyTree
 from jaxval.engine._asset import Asset, has_rules, take
 from jaxval.engine._backup import Backup, Values, blank_observation
-from jaxval.engine._forward import Model, over_paths, run_policy
+from jaxval.engine._forward import Model, over_paths, row_of, run_policy
 from jaxval.engine._noise import Noise, Stream
 from jaxval.engine._pace import Pace
 from jaxval.engine._policy import Policy
@@ -87,11 +87,11 @@ def path_gaps(arguments: tuple[Model, Policy, Relaxation, int], noise: Noise) ->
     branch_noise = Noise(noise.key.at[1].set(Stream.NESTED), branches, antithetic=True)
 
     def back_one(bounds: list[Values], scanned: tuple) -> tuple[list[Values], PyTree]:
-        observation, relaxed, stage, position, moves, step, state, process_inputs, fitted = scanned
+        observation, relaxed, stage, position, moves, step, process_inputs, fitted = scanned
         columns, seen = list(bounds), [relaxed] * len(bounds)
         if nested:
             # One backup serves all: the two bounds, then the estimate on the path itself and on each fresh draw.
-            noises, starts = process.draw(branch_noise, step + 1), _side_by_side([state] * nested)
+            noises, starts = process.draw(branch_noise, step + 1), _side_by_side([row_of(tape.state, step)] * nested)
             _, drawn = over_paths(process.step, False, False, True)(starts, noises, process_inputs)
             drawn = _side_by_side([observation, drawn])
             columns.append(fitted.continuation(asset, drawn, programme.inputs_of(stage)))
@@ -129,7 +129,7 @@ def path_gaps(arguments: tuple[Model, Policy, Relaxation, int], noise: Noise) ->
     stages = programme.stages(steps, blank_observation(tape.observation))
     relaxed, slack = stock.in_hindsight(tape.observation, stages, tape.moves) if stock else (tape.observation, 0.0)
     scanned = (tape.observation, relaxed, stages, tape.asset_state, tape.moves, jnp.arange(steps))
-    drawing = (jax.tree.map(lambda leaf: leaf[:-1], tape.state), process.inputs(steps), estimates if nested else None)
+    drawing = (process.inputs(steps), estimates if nested else None)
     nothing = [jnp.zeros((programme.states, paths))] * len(names)
     bounds, by_step = jax.lax.scan(back_one, nothing, (*scanned, *drawing), reverse=True)
     if stock:

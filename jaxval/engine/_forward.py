@@ -77,20 +77,28 @@ def run_policy(
         observation = process.step(state, normals, process_inputs)[1]
         return jnp.asarray(asset.typical_size(observation, programme.inputs_of(stage)), float)
 
-    def advance(carry: tuple, scanned: tuple) -> tuple[tuple, Tape]:
-        state, position, states, totals, exposures = carry
-        step, process_inputs, stage, fitted, step_coefficients = scanned
-        normals, inputs = process.draw(noise, step + 1), programme.inputs_of(stage)
+    # Traced once, for both the shapes of the totals and the loop.
+    @functools.partial(jax.jit, inline=True)
+    def take_step(
+        state: State, position: Position, step: Array, process_inputs: Inputs, stage: Stage, fitted: Policy
+    ) -> tuple[State, Position, dict[str, Array], Tape]:
+        normals = process.draw(noise, step + 1)
         after, observation = over_paths(process.step, False, False, True)(state, normals, process_inputs)
         observation = materialise(observation)
-        continuation = fitted.continuation(asset, observation, inputs)
+        continuation = fitted.continuation(asset, observation, programme.inputs_of(stage))
         moved, moves, stuck = programme.decide(observation, stage, position, continuation)
         figures = materialise(programme.outcomes(moves, observation, stage))
         if stuck is not None:
             figures["cash"] = jnp.where(stuck, -jnp.inf, figures["cash"])
-        tape = Tape(None, normals, observation, position, moves, figures["cash"])
+        return after, moved, figures, Tape(None, normals, observation, position, moves, figures["cash"])
+
+    def advance(carry: tuple, scanned: tuple) -> tuple[tuple, Tape]:
+        state, position, states, totals, exposures = carry
+        step, process_inputs, stage, fitted, step_coefficients = scanned
+        after, moved, figures, tape = take_step(state, position, step, process_inputs, stage, fitted)
+        observation, inputs = tape.observation, programme.inputs_of(stage)
         if step_coefficients is not None:
-            innovations = over_paths(process.innovations, False, False, True)(state, normals, process_inputs)
+            innovations = over_paths(process.innovations, False, False, True)(state, tape.noise, process_inputs)
             tape = tape._replace(exposures=exposures, innovations=innovations)
             rows = materialise(list(innovations))
             weighted = [dot(row, rows) for row in step_coefficients]
@@ -98,7 +106,9 @@ def run_policy(
             exposures = over_paths(exposures_to, False, False, True)(observation, opening_size, inputs)
             exposures += fitted.exposures(asset, observation, inputs, programme.nearest_state(stage, moved))
         sums = {name: figure if totals is None else totals[name] + figure for name, figure in figures.items()}
-        totals = sums | ({TALLY: tally(totals and totals[TALLY], step, observation, moves, inputs)} if tally else {})
+        totals = sums | (
+            {TALLY: tally(totals and totals[TALLY], step, observation, tape.moves, inputs)} if tally else {}
+        )
         return (after, moved, written(states, step + 1, after), totals, exposures), tape
 
     first, process_inputs = over_paths(process.init)(process.draw(noise, 0)), process.inputs(policy.steps)

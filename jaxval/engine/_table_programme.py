@@ -1,5 +1,7 @@
 """The dynamic programme of an asset with a table of moves. A state with no allowed way to the end is worth -inf."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -57,7 +59,7 @@ class TableProgramme(Programme):
             moves, best = _best_move(asset, table, observation, stage, position, after)
             state = take(table.target, moves)
         else:
-            prefer_newer_code()
+            prefer_newer_code(after.size)
             before, choices = _solve(asset, table, observation, stage, Backup(after))
             state, moves = advance(position, choices) if periods is None else jax.lax.scan(advance, position, choices)
             best = _own(before.values, position)
@@ -88,7 +90,7 @@ def _solve(
         return _improve(asset, table, observation, inputs, after)
 
     if after.realised is not None:
-        prefer_newer_code()
+        prefer_newer_code(after.values.size)
 
     def back_one(after: Backup, period: Periods) -> tuple[Backup, Array]:
         before, moves = _improve(asset, table, period.observation, period.inputs, after)
@@ -98,28 +100,40 @@ def _solve(
     return jax.lax.scan(back_one, after, periods, reverse=True)
 
 
+class _Option(NamedTuple):
+    """One move out of each state."""
+
+    moves: Int[Array, " state"]
+    terms: Terms
+    targets: Int[Array, " state"]
+
+
 def _improve(
     asset: Asset, table: MoveTable, observation: Observation, inputs: Inputs, after: Backup
 ) -> tuple[Backup, Array]:
     observation = materialise(observation)
 
-    def option(moves: Int[Array, " state"]) -> tuple[Backup, Array]:
-        terms, targets = materialise((table.terms_of(moves), take(table.target, moves)))
-        cash = _cash(asset, terms, observation, inputs)
-        earned = jax.tree.map(lambda values: cash + take(values, targets), after)
-        return earned, jnp.broadcast_to(moves[:, None], cash.shape)
+    def option(own: _Option) -> tuple[Backup, Array]:
+        cash = _cash(asset, own.terms, observation, inputs)
+        earned = jax.tree.map(lambda values: cash + take(values, own.targets), after)
+        return earned, jnp.broadcast_to(own.moves[:, None], cash.shape)
 
-    def keep_better(best: tuple[Backup, Array], moves: Array) -> tuple[tuple[Backup, Array], None]:
-        other = option(moves)
+    def keep_better(best: tuple[Backup, Array], own: _Option) -> tuple[tuple[Backup, Array], None]:
+        other = option(own)
         better = other[0].values > best[0].values
         return jax.tree.map(lambda new, old: jnp.where(better, new, old), other, best), None
 
-    first, *others = options = jnp.asarray(table.options).T
-    best = option(first)
-    if len(others) >= _UNROLLED_OPTIONS:
-        return jax.lax.scan(keep_better, best, options[1:], unroll=4)[0]
-    for moves in others:
-        best, _ = keep_better(best, moves)
+    def some(rows: int | slice) -> _Option:
+        return jax.tree.map(lambda column: column[rows], options)
+
+    # Looked up for all options at once, since each lookup is a kernel to compile.
+    moves = jnp.asarray(table.options).T
+    options = _Option(moves, *materialise((table.terms_of(moves), take(table.target, moves))))
+    best = option(some(0))
+    if len(moves) > _UNROLLED_OPTIONS:
+        return jax.lax.scan(keep_better, best, some(slice(1, None)), unroll=4)[0]
+    for row in range(1, len(moves)):
+        best, _ = keep_better(best, some(row))
     return best
 
 

@@ -32,6 +32,7 @@ from jaxval.cases._examples import examples
 from jaxval.engine import _devices, _stream
 from jaxval.engine._chunks import OnDevices
 from jaxval.engine._noise import seed_key
+from jaxval.engine._pace import Pace
 from jaxval.valuation import _simulation
 
 PATHS, _TRIAL_PATHS = 1_000_000, 1_000
@@ -106,7 +107,7 @@ def _plant_rows() -> Iterator[Row]:
         works: list[Work] = []
 
         def note(kernel: Callable, arguments: Any, own: Any, works: list = works, **options: Any) -> Any:
-            works.append(Work(kernel, arguments, own, options["cpu_chunk"], own.paths - options.get("first_path", 0)))
+            works.append(Work(kernel, arguments, own, options["pace"].chunk, own.paths - options.get("first_path", 0)))
             return _stream.Streamed({}, {})
 
         with mock.patch.object(_simulation, "stream", note):
@@ -122,11 +123,13 @@ def _works_of(name: str) -> list[Work]:
     works: dict[Any, Work] = {}
     chunks = _stream.chunks
 
-    def note(kernel: Callable, arguments: Any, sampling: Any, cpu_chunk: int, *others: Any) -> Any:
+    def note(
+        kernel: Callable, arguments: Any, sampling: Any, pace: Pace, family: int, *others: Any, **more: Any
+    ) -> Any:
         # Bounds and pilots have paths of their own.
-        paths = PATHS if sampling.paths == _TRIAL_PATHS and others[1] == 0 else sampling.paths
-        works.setdefault(kernel, Work(kernel, arguments, sampling, cpu_chunk, paths))
-        return chunks(kernel, arguments, sampling, cpu_chunk, *others)
+        paths = PATHS if sampling.paths == _TRIAL_PATHS and family == 0 else sampling.paths
+        works.setdefault(kernel, Work(kernel, arguments, sampling, pace.chunk, paths))
+        return chunks(kernel, arguments, sampling, pace, family, *others, **more)
 
     with mock.patch.object(_stream, "chunks", note), warnings.catch_warnings(action="ignore"):
         jaxval.run(name, {"valuation.paths": _TRIAL_PATHS})

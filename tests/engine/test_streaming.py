@@ -15,6 +15,7 @@ from jaxval._precision import working_in
 from jaxval.engine import _chunks
 from jaxval.engine._expectation import mean_observations
 from jaxval.engine._noise import Noise, Stream, _normal_from_bits, seed_key, threefry
+from jaxval.engine._pace import Pace
 from jaxval.engine._sampling import Sampling
 from jaxval.engine._stream import stream
 
@@ -158,7 +159,7 @@ def first_normal(_, noise):
 
 def test_sharding_over_devices_as_on_accelerators_gives_the_paths_of_threads(monkeypatch):
     def draws():
-        return stream(first_normal, (), Sampling(1001, chunk=64), keep=["draw"], rounds=3).samples["draw"]
+        return stream(first_normal, (), Sampling(1001, chunk=64), keep=["draw"], pace=Pace(64, 3)).samples["draw"]
 
     in_threads = draws()
     monkeypatch.setattr(_chunks, "_threads_and_devices", lambda: (1, tuple(jax.local_devices())))

@@ -18,7 +18,7 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import jaxval
-from jaxval import _executables, _fingerprint, _programs
+from jaxval import _compiler_options, _executables, _fingerprint, _programs
 from jaxval._compilation_cache import use_cache
 from jaxval._errors import collect_warnings, warn
 from jaxval._threads import side_by_side
@@ -53,7 +53,7 @@ def test_nothing_in_the_package_is_compiled_another_way():
 
 def test_a_scatter_of_many_indices_is_told_from_one_entry_being_set():
     def scatters(function):
-        return _programs._scatters(jax.jit(function).lower(np.ones(100), np.arange(100)).as_text())
+        return _compiler_options._scatters(jax.jit(function).lower(np.ones(100), np.arange(100)).as_text())
 
     assert scatters(lambda x, rows: x.at[rows[0]].set(1).at[rows].add(x))
     assert not scatters(lambda x, rows: x.at[rows[0]].set(1).at[3].add(2))

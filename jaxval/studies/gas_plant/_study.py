@@ -32,7 +32,7 @@ class PlantValuationSection(PlantMethod, ValuationSection):
     paths: Annotated[int, Field(ge=2, le=MAX_PATHS)] = 10_000
     """How many paths are simulated."""
     fit_paths: Annotated[int, Field(ge=64)] | None = None
-    """The paths that the policy is fitted on: by default 8,192 for a year of daily prices, 2,048 for hourly."""
+    """The paths that the policy is fitted on: by default 4,096 for a year of daily prices, 2,048 for hourly."""
 
 
 class GasPlantCase(AssetCase):
