@@ -42,8 +42,10 @@ def spare_days(days: int, *modules: PyTree) -> int:
 
 def sets(flag: str, module: object) -> bool:
     """Whether a class of ours sets this flag. A process derived from another does as that one, unless it says."""
-    inner, own = getattr(module, "process", None), getattr(module, flag, None)
-    return is_ours(type(module)) and (bool(inner) and sets(flag, inner) if own is None else own)
+    if not is_ours(type(module)):
+        return False
+    own = getattr(module, flag, None)
+    return sets(flag, getattr(module, "process", None)) if own is None else own
 
 
 def run_by_day(function: Callable, modules: tuple, by_day: tuple) -> PyTree:
@@ -97,3 +99,10 @@ def padded(tree: Tree, spare: int, *, repeat: bool = False, axis: int = 0) -> Tr
 def cut(tree: Tree, spare: int) -> Tree:
     """The inverse of `padded`."""
     return jax.tree.map(lambda array: array[:-spare], tree) if spare else tree
+
+
+def on_padded(function: Callable[..., Tree], *arrays: PyTree) -> Tree:
+    """`function(*arrays)`, which treats each row of them by itself, on a padded number of rows."""
+    rows = len(jax.tree.leaves(arrays)[0])
+    spare = padded_size(rows) - rows
+    return cut(to_numpy(function(*padded(arrays, spare, repeat=True))), spare)

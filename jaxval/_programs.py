@@ -109,6 +109,11 @@ class _Rehearsed(Exception):
     """The work has come to the program that it was rehearsed for."""
 
 
+def traced_once(function: Function) -> Function:
+    """For a function of arrays that programs call again and again with the same shapes. It is part of each of them."""
+    return cast(Function, jax.jit(function, inline=True))
+
+
 def or_zeros(wanted: jax.Array, work: Callable[[], PyTree]) -> PyTree:
     """Inside a program: what `work` gives if it is wanted, and otherwise zeros of those shapes. It is traced once."""
     traced = jax.jit(work)
@@ -199,9 +204,11 @@ class Program:
             ready: Future = Future()
             ready.set_result(executable)
             return ready
+        # Tuning rewrites the lowered program, which JAX would share with any other use of the same function.
+        own = functools.wraps(self.function)(lambda arrays: self.function(arrays))
         # Only one thread runs Python at a time, so taking turns lets the first program compile sooner.
         with _turn_to_trace:
-            build = tuned(lambda: self._outermost.lower(self.shapes), self.options)
+            build = tuned(lambda: jax.jit(own, compiler_options=self.options).lower(self.shapes), self.options)
         return in_background(lambda: _compiled_and_kept(build, store, key) if store and key else build())
 
 

@@ -13,6 +13,8 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxval._programs import traced_once
+
 # Scores beyond this, two draws in a hundred million, are drawn at the limit.
 _REACH = 5.6
 _BISECTIONS = 60
@@ -61,8 +63,7 @@ def quantile_map(tails: Tails, shape: ArrayLike, low: float, high: float, degree
     return QuantileMap(coefficients[:, 0], coefficients[:, 1], jnp.subtract(shape, fixed))
 
 
-# So that it is traced once, and not in every step of every program.
-@jax.jit
+@traced_once
 def _chebyshev(coefficients: Array, x: Array) -> Array:
     """Clenshaw's recurrence, unrolled. Even and odd terms make two short chains, which a processor overlaps."""
     y = 2 * x * x - 1

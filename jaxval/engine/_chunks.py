@@ -130,7 +130,7 @@ class OnDevices:
             return one_chunk(firsts[0])
         if self.chunk <= WHOLE_CHUNK:
             note_loop_over_chunks()
-        traced_once = jax.jit(one_chunk)
+        traced = jax.jit(one_chunk)
 
         def fill(row: jax.Array, outputs: dict[str, jax.Array]) -> dict[str, jax.Array]:
             start = row.astype(jnp.uint32) * np.uint32(self.chunk)
@@ -138,12 +138,12 @@ class OnDevices:
                 name: outputs[name] + output
                 if name.startswith(self.summed)
                 else jax.lax.dynamic_update_slice_in_dim(outputs[name], output, start, -1)
-                for name, output in traced_once(firsts[0] + start).items()
+                for name, output in traced(firsts[0] + start).items()
             }
 
         def blank(name: str, like: jax.ShapeDtypeStruct) -> jax.Array:
             width = like.shape[-1] * (1 if name.startswith(self.summed) else self.rounds)
             return jnp.zeros((*like.shape[:-1], width), like.dtype)
 
-        shapes = traced_once.eval_shape(firsts[0])
+        shapes = traced.eval_shape(firsts[0])
         return jax.lax.fori_loop(0, used, fill, {name: blank(name, like) for name, like in shapes.items()})

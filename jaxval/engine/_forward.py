@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxval._fusion import dot, materialise
 from jaxval._parameters import Numbers
+from jaxval._programs import traced_once
 from jaxval._types import Inputs, Observation, PyTree, State
 from jaxval.engine._asset import Asset
 from jaxval.engine._backup import Moves, Position, Stage, blank_observation
@@ -77,8 +78,7 @@ def run_policy(
         observation = process.step(state, normals, process_inputs)[1]
         return jnp.asarray(asset.typical_size(observation, programme.inputs_of(stage)), float)
 
-    # Traced once, for both the shapes of the totals and the loop.
-    @functools.partial(jax.jit, inline=True)
+    @traced_once
     def take_step(
         state: State, position: Position, step: Array, process_inputs: Inputs, stage: Stage, fitted: Policy
     ) -> tuple[State, Position, dict[str, Array], Tape]:

@@ -2,6 +2,7 @@
 
 import json
 import re
+import sys
 import tomllib
 from pathlib import Path
 
@@ -9,7 +10,8 @@ import jax
 import pytest
 
 import jaxval
-from jaxval import _programs
+from jaxval import _padding, _programs
+from jaxval._keys import dotted
 from jaxval.cases._examples import examples
 
 STORED = Path(__file__).parents[1] / "report/format-1"
@@ -33,10 +35,10 @@ QUICK = {
 AGAIN = {"valuation.paths": 300, "valuation.seed": 5}
 NEXT_DAY = {
     "gas-plant": AGAIN | {"valuation.start": "2012-04-26", "valuation.days": 29, "model.spot.gas": 19.8},
-    "market-value": AGAIN,
-    "wind-investment": AGAIN | {"valuation.rate": 0.06},
-    "utilization": AGAIN | {"valuation.rate": 0.04},
-    "portfolio": AGAIN | {"valuation.threshold": 0.45},
+    "market-value": AGAIN | {"data.to": "2023-12-30"},
+    "wind-investment": AGAIN | {"valuation.rate": 0.06, "data.from": "2014-01-02"},
+    "utilization": AGAIN | {"valuation.rate": 0.04, "contracts.floor.to": "2016-03-29", "forecast.horizon_days": 9},
+    "portfolio": AGAIN | {"valuation.threshold": 0.45, "valuation.days": 366},
     "battery": {"valuation.rate": 0.02, "data.to": "2018-12-30"},
     "battery-structural": AGAIN | {"valuation.days": 29, "battery.cycle_cost": 3.0},
     "book": AGAIN | {"valuation.days": 29},
@@ -124,3 +126,36 @@ def test_a_battery_on_simulated_prices_exports_for_cuda(kernels):
     result = jaxval.run("ppa", settings | dict.fromkeys(["contract", "forwards", "data.output"]))
     assert result.value.stderr > 0
     assert_fit_for_a_gpu(kernels)
+
+
+GREEKS = {"valuation.greeks": True}
+RULES = {
+    "outages": [{"from": "2012-05-01", "to": "2012-05-03"}],
+    "must_run": [{"from": "2012-05-20", "to": "2012-06-03"}],
+}
+# Settings, and a day less of history or of horizon. Here the models are fitted.
+SHORTER = {
+    "market-value": (GREEKS, {"data.to": "2023-12-30"}),
+    "utilization": ({"forecast.backtest_days": 20}, {"data.to": "2015-12-30"}),
+    "portfolio": (GREEKS | {"valuation.days": 30}, {"data.to": "2023-12-30", "valuation.days": 29}),
+    "wind-investment": ({"data.from": "2014-01-05"}, {"data.from": "2014-01-06", "data.to": "2018-12-30"}),
+    "gas-plant": ({f"plant.{key}": periods for key, periods in RULES.items()}, {"valuation.days": 29}),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxval.JaxvalWarning")
+@pytest.mark.parametrize("name", SHORTER)
+def test_a_day_less_makes_no_program_and_padding_changes_no_figure(name, monkeypatch):
+    settings, shorter = QUICK[name] | SHORTER[name][0], SHORTER[name][1]
+
+    def means():
+        figures = dotted("result", jaxval.run(name, settings).to_dict())
+        return {key: x for key, x in figures if key.endswith(".mean") and isinstance(x, float)}
+
+    with_padding, padded_size = means(), _padding.padded_size
+    assert len(with_padding) > 10 and not traced_by(lambda: jaxval.run(name, settings | shorter))
+    for module in [module for key, module in sys.modules.items() if key.startswith("jaxval.")]:
+        if vars(module).get("padded_size") is padded_size:
+            monkeypatch.setattr(module, "padded_size", int)
+    assert means() == pytest.approx(with_padding, rel=2e-3, abs=1e-5)

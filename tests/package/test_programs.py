@@ -24,6 +24,7 @@ from jaxval._errors import collect_warnings, warn
 from jaxval._threads import side_by_side
 from jaxval.calibration import _likelihood
 from jaxval.calibration.vecm._garch import fit_garch
+from jaxval.engine._expectation import mean_observations
 from jaxval.engine._regression import regress
 
 STOCK = jaxval.GeometricBrownian(36, 0.06, 0.2)
@@ -210,3 +211,42 @@ def test_work_side_by_side_keeps_its_order_and_its_precision():
     assert sentences == ["first", "second"]
     with pytest.raises(ZeroDivisionError):
         side_by_side(int, lambda: 1 / 0)
+
+
+def test_a_policy_and_expected_prices_are_kept_only_for_the_same_inputs(session, monkeypatch):
+    put, sampling = jaxval.Bermudan(40, 0.06), jaxval.Sampling(256)
+
+    def runs(stock, asset, sampling):
+        names, find = [], _programs._program
+
+        def noting(function, *others, **options):
+            names.append(getattr(function, "kernel", function).__name__)
+            return find(function, *others, **options)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(_programs, "_program", noting)
+            answer = (
+                jaxval.value(stock, asset, 3, sampling, fit_paths=256).value,
+                *mean_observations(stock, 3, sampling),
+            )
+        return answer, {"induct", "_observed_sums"} & set(names)
+
+    session()
+    first, worked_out = runs(STOCK, put, sampling)
+    assert len(worked_out) == 2 and runs(STOCK, put, sampling) == (first, set())
+    assert runs(STOCK, put, jaxval.Sampling(512))[1] == {"_observed_sums"}
+    assert runs(STOCK, jaxval.Bermudan(40.01, 0.06), sampling)[1] == {"induct"}
+    assert runs(dataclasses.replace(STOCK, volatility=0.2001), put, sampling)[1] == worked_out
+    assert runs(STOCK, put, jaxval.Sampling(256, seed=1))[1] == worked_out
+
+
+def test_a_rehearsal_compiles_for_the_real_work_but_runs_and_says_nothing(session):
+    def work():
+        warn("rehearsed")
+        ran.append(jaxval.simulate(STOCK, 3, 4))
+
+    traced, ran = session(), []
+    with collect_warnings() as sentences:
+        _programs.rehearse(work).result(60)
+    assert len(traced) == 1 and not ran and not sentences
+    assert jaxval.simulate(STOCK, 3, 4).shape == (3, 4) and len(traced) == 1

@@ -55,7 +55,8 @@ class PlantAsset(Rationed):
 
     @property
     def takes_idle_days(self) -> bool:
-        return self.calendar is None
+        """Unless its limits are rationed over the horizon."""
+        return self.rations is None
 
     def rules(self) -> Rules | None:
         return None if self.calendar is None else Rules.of(self.plant, self.calendar)

@@ -1,7 +1,8 @@
 """A plant whose ratings and rules change with the date: outages, must-run periods, months and fixed costs."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from jaxval.assets.plant._plant import Duty, Plant, Volumes
 _NEVER = 2**30
 
 
-class Calendar(NamedTuple):
+class Calendar(eqx.Module):
     """What the date means to a plant. Hours are numbered from the first of the horizon."""
 
     first_hour: Int[Numbers, " day"]
@@ -24,6 +25,8 @@ class Calendar(NamedTuple):
     month: Int[Numbers, " day"]
     other_month: Int[Numbers, " day"]
     hours_in_year: Int[Numbers, " day"]
+
+    repeats_last_day: ClassVar[bool] = True
 
     @classmethod
     def of(cls, plant: Plant, dates: pd.DatetimeIndex, hours_a_day: np.ndarray) -> "Calendar":

@@ -1,5 +1,6 @@
 """Maximum likelihood of a daily Ornstein-Uhlenbeck process, dX = (drift - reversion X) dt + sigma(t) dW."""
 
+import functools
 from collections.abc import Mapping
 
 import jax
@@ -7,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxval._padding import on_padded
 from jaxval._parameters import Numbers
+from jaxval._programs import run_once
 from jaxval._types import PyTree
 from jaxval.calibration._likelihood import Fit, maximum_likelihood
 from jaxval.processes._ornstein_uhlenbeck import ou_transition
@@ -41,17 +44,27 @@ def fit_ornstein_uhlenbeck(
     flat = np.zeros(sigma_cycles.shape[1] // 2)
     guess = constant_volatility_fit(series) | {"sigma_sines": flat, "sigma_cosines": flat}
     start = {name: np.log(value) if name in _POSITIVE else value for name, value in guess.items() if name not in given}
-    data = {"series": np.nan_to_num(series), "known": np.isfinite(np.diff(series)), "cycles": sigma_cycles}
-    data["given"] = {name: np.asarray(value, dtype=float) for name, value in given.items()}  # type: ignore[assignment]
-    return maximum_likelihood(_log_density, _constrain, start, data)
+    data = _steps(np.nan_to_num(series), sigma_cycles) | {"known": np.isfinite(np.diff(series))}
+    by_day = list(data)
+    data["given"] = {name: np.asarray(value, dtype=float) for name, value in given.items()}
+    return maximum_likelihood(_log_density, _constrain, start, data, series=by_day)
 
 
-def standard_shocks(parameters: Parameters, series: Numbers, sigma_cycles: Numbers) -> tuple[Array, Array]:
+def standard_shocks(parameters: Parameters, series: np.ndarray, sigma_cycles: np.ndarray) -> tuple[np.ndarray, ...]:
     """The shock that leads to each day but the first, in its own standard deviations, and that deviation."""
+    return on_padded(functools.partial(run_once, _shocks, parameters), _steps(series, sigma_cycles))
+
+
+def _steps(series: np.ndarray, sigma_cycles: np.ndarray) -> dict[str, PyTree]:
+    return {"before": series[:-1], "after": series[1:], "cycles": sigma_cycles[1:]}
+
+
+def _shocks(parameters: Parameters, steps: Mapping[str, PyTree]) -> tuple[Array, Array]:
     reversion = parameters["reversion_per_day"]
-    swing = cycle_sum(sigma_cycles[1:], parameters["sigma_sines"], parameters["sigma_cosines"])
+    swing = cycle_sum(steps["cycles"], parameters["sigma_sines"], parameters["sigma_cosines"])
     persistence, size = ou_transition(reversion, parameters["sigma"] * jnp.exp(swing))
-    return (series[1:] - persistence * series[:-1] - (1 - persistence) * parameters["drift"] / reversion) / size, size
+    expected = persistence * steps["before"] + (1 - persistence) * parameters["drift"] / reversion
+    return (steps["after"] - expected) / size, size
 
 
 def _constrain(free: Parameters, data: Mapping[str, PyTree]) -> Parameters:
@@ -59,5 +72,5 @@ def _constrain(free: Parameters, data: Mapping[str, PyTree]) -> Parameters:
 
 
 def _log_density(parameters: Parameters, data: Mapping[str, PyTree]) -> Float[Array, " day"]:
-    shocks, size = standard_shocks(parameters, data["series"], data["cycles"])
+    shocks, size = _shocks(parameters, data)
     return jnp.where(data["known"], jax.scipy.stats.norm.logpdf(shocks) - jnp.log(size), 0.0)

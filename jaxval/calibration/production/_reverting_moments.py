@@ -3,6 +3,7 @@
 Each takes a daily series, in which NaN is a missing day, and the parameters that are `given`; it returns all of them.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxtyping import Float
 from scipy.optimize import minimize_scalar
 
 from jaxval._errors import warn
+from jaxval._padding import on_padded
 from jaxval._precision import working_in
 from jaxval._programs import compiled
 from jaxval.calibration.production._roughness import Series, change_of_frequency, second_difference_squares
@@ -28,7 +30,7 @@ _fractional_autocorrelation = compiled(fractional_autocorrelation)
 
 def fractional_correlations(hurst: float, reversion: float, lags: np.ndarray) -> np.ndarray:
     with working_in("float64"):
-        return np.asarray(_fractional_autocorrelation(np.float64(hurst), np.float64(reversion), lags))
+        return on_padded(functools.partial(_fractional_autocorrelation, np.float64(hurst), np.float64(reversion)), lags)
 
 
 def sample_autocorrelation(series: Series, lags: int) -> Float[np.ndarray, " lag"]:

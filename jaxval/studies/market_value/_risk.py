@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxval._padding import lengthened, padded, spare_days
 from jaxval._types import PyTree
 from jaxval.engine._expectation import Expectation, expectation
 from jaxval.engine._noise import Noise
@@ -29,7 +30,8 @@ def price_risk(fit: MeritOrderFit, output: np.ndarray, curtails: np.ndarray, sam
     """
     if not fit.covariance.any():
         return [None] * (output.shape[1] + 1)
-    model = (fit.process, fit.days.padded(output), curtails)
+    spare = spare_days(fit.process.days)
+    model = (lengthened(fit.process, spare), padded(fit.days.padded(output), spare), curtails)
     few = Sampling(_SLOPE_PATHS, sampling.seed, antithetic=True, precision=sampling.precision)
     slopes = expectation(_value_of_profile, model, few, greeks=_estimated, cpu_chunk=4).greeks["value"]
     sites = range(output.shape[1] + 1)

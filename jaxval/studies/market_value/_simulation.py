@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxval._estimate import Estimate
+from jaxval._padding import lengthened, spare_days
 from jaxval._types import PyTree
 from jaxval.engine._expectation import Expectation, expectation
 from jaxval.engine._noise import Noise
@@ -37,6 +39,8 @@ class Market(eqx.Module):
     # 1 for a site that stops at negative prices, and 0 for one that pays them.
     curtails: Float[ArrayLike, " site"]
 
+    takes_idle_days: ClassVar[bool] = True
+
     @property
     @abc.abstractmethod
     def process(self) -> Process:
@@ -52,6 +56,7 @@ def earnings(market: Market, noise: Noise) -> dict[str, Array]:
 
     def add_day(totals: PyTree, observed: tuple[Array, Array], calendar: tuple[Array, Array]) -> tuple[PyTree, None]:
         (monthly, square), (price, output), (month, real) = totals, observed, calendar
+        price, output = jnp.where(real, price, 0), jnp.where(real, output, 0)
         negative = (price < 0).astype(price.dtype)
         # One product for every sum over the day's hours, since reductions are dear.
         weights = jnp.concatenate([price, price * negative, negative, jnp.ones_like(price[:1])])
@@ -97,7 +102,7 @@ def by_weather_year(sampling: Sampling, years: int) -> list[Sampling]:
 def simulate_year(market: Market, sampling: Sampling, greeks: bool, years: int) -> Expectation:
     simulation = expectation(
         earnings,
-        market,
+        lengthened(market, spare_days(np.size(market.month), market)),
         sampling,
         greeks=type(market).sensitive if greeks else False,
         of=_DIFFERENTIATED,

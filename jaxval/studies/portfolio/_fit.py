@@ -112,9 +112,7 @@ def _fit_asset(
         dynamics = {key: value.tolist() for key, value in likelihood.parameters.items()} | dynamics
         table = table.model_copy(update=dynamics)
     with working_in("float64"):
-        shocks, sizes = map(
-            np.asarray, standard_shocks({key: np.array(dynamics[key]) for key in dynamics}, residuals, cycles)
-        )
+        shocks, sizes = standard_shocks({key: np.array(dynamics[key]) for key in dynamics}, residuals, cycles)
     rest = {
         "mean_mwh": table.mean_mwh or _mean_output(output, model.periods_days),
         "energy_factor": table.energy_factor or _energy_factor(name, table, model.periods_days, output[1:], sizes),

@@ -7,9 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxval._estimate import Estimate
+from jaxval._padding import padded, padded_size
 from jaxval._precision import to_working, working_in
 from jaxval._types import PyTree
 from jaxval.engine._expectation import Expectation, expectation
@@ -38,15 +39,29 @@ class Portfolios(eqx.Module):
     threshold: ArrayLike
     # 1 on the days for which the backtest has data.
     tested: Float[ArrayLike, " day"]
+    # False on the idle days that pad the horizon.
+    valued: Bool[ArrayLike, " day"] = True
+
+    def with_idle_days(self) -> "Portfolios":
+        """`process` must reach the padded number of steps."""
+        days, steps = np.size(self.tested), np.shape(self.weights)[1]
+        spare = padded_size(days) - days
+        weights = padded(self.weights, padded_size(steps) - steps, axis=1)
+        floors, densities = padded((self.floors, self.densities), spare, repeat=True, axis=1)
+        tested, valued = padded((self.tested, np.ones(days, bool)), spare)
+        return dataclasses.replace(
+            self, weights=weights, floors=floors, densities=densities, tested=tested, valued=valued
+        )
 
 
 def fitting_paths(
     process: LogProduction, mean_mwh: np.ndarray, days: int, paths: int, sampling: Sampling
 ) -> Float[np.ndarray, "day asset path"]:
     """Each asset's output over its mean, from the family of paths that no reported figure uses."""
+    key = seed_key(sampling.seed, Stream.FIT)
     with working_in(sampling.precision):
-        output = np.asarray(simulate_stream(to_working(process), days, paths, seed_key(sampling.seed, Stream.FIT)))
-    return output / mean_mwh[:, None].astype(output.dtype)
+        output = np.asarray(simulate_stream(to_working(process), padded_size(days), paths, key))
+    return output[:days] / mean_mwh[:, None].astype(output.dtype)
 
 
 def first_guess(
@@ -65,14 +80,14 @@ def _measure(mixes: Portfolios, noise: Noise) -> dict[str, Array]:
     assets = sample_path(mixes.process, noise, weights.shape[1])
     output = jnp.sum(weights[:, :days] * assets[:days] / mixes.mean_mwh, axis=-1)
     energy = assets[:YEAR] * mixes.energy_factors
-    breached, short = output < mixes.floors, output < mixes.threshold
+    breached, short = output < mixes.floors, (output < mixes.threshold) & mixes.valued
     # A Newton step for the quantile. Its mean over paths is the floor, and its spread gives the floor's error.
     floors = mixes.floors + (mixes.level - breached) / mixes.densities
     return {
         "floors": floors,
-        "floor": floors.mean(axis=-1),
+        "floor": floors.mean(axis=-1, where=mixes.valued),
         "shortfalls": short.astype(output.dtype),
-        "shortfall": short.astype(output.dtype).mean(axis=-1),
+        "shortfall": short.astype(output.dtype).mean(axis=-1, where=mixes.valued),
         "any shortfall": short.any(axis=-1).astype(output.dtype),
         "breaches": jnp.sum(breached * mixes.tested, axis=-1),
         "energy": jnp.sum(weights[:, :YEAR] * energy / mixes.mean_mwh, axis=(1, 2)),
@@ -82,10 +97,13 @@ def _measure(mixes: Portfolios, noise: Noise) -> dict[str, Array]:
 
 def measure_mixes(mixes: Portfolios, sampling: Sampling) -> Expectation:
     """Two passes over the same paths: the first moves the floors onto them, and the second measures around those."""
+    days, mixes = np.size(mixes.tested), mixes.with_idle_days()
     first = expectation(_measure, mixes, sampling, cpu_chunk=_CHUNK).estimates["floors"].mean
     # From a poor guess a Newton step can overshoot, and output is never negative.
     moved = dataclasses.replace(mixes, floors=np.clip(first, np.divide(mixes.floors, 2), np.multiply(mixes.floors, 2)))
-    return expectation(_measure, moved, sampling, keep=["breaches", "energy", "asset energy"], cpu_chunk=_CHUNK)
+    measured = expectation(_measure, moved, sampling, keep=["breaches", "energy", "asset energy"], cpu_chunk=_CHUNK)
+    by_day = {name: measured.estimates[name][:, :days] for name in ("floors", "shortfalls")}
+    return dataclasses.replace(measured, estimates=measured.estimates | by_day)
 
 
 class _Window(eqx.Module):
@@ -93,14 +111,15 @@ class _Window(eqx.Module):
     shares: Float[ArrayLike, " asset"]
     floors: Float[ArrayLike, " day"]
     widths: Float[ArrayLike, " day"]
-    totals: Float[ArrayLike, " day"]
+    # Of each day in the value, and zero on an idle one.
+    weights: Float[ArrayLike, " day"]
 
 
 def _near_floor(window: _Window, noise: Noise) -> dict[str, Array]:
     """A quantile moves as the paths at it do on average, so this value's derivative is that of the mean floor."""
     logs = jnp.log(jnp.sum(sample_path(window.process, noise, np.size(window.floors)) * window.shares, axis=-1))
     nearness = jax.lax.stop_gradient(jnp.exp(-(((logs - jnp.log(window.floors)) / window.widths) ** 2) / 2))
-    return {"nearness": nearness, "value": jnp.mean(nearness / window.totals * window.floors * logs)}
+    return {"nearness": nearness, "value": jnp.sum(nearness * window.weights * window.floors * logs)}
 
 
 @dataclass(frozen=True)
@@ -123,9 +142,10 @@ class Sensitivity:
         self, process: LogProduction, shares: np.ndarray, floors: np.ndarray, spreads: np.ndarray, sampling: Sampling
     ) -> dict[str, Estimate]:
         """`shares` multiply MWh. An entry of the correlation moves together with its mirror image."""
-        window = _Window(process, shares, floors, _WINDOW * spreads, np.ones_like(floors))
+        days, spare = len(floors), padded_size(len(floors)) - len(floors)
+        window = _Window(process, shares, *padded((floors, _WINDOW * spreads, np.ones(days)), spare, repeat=True))
         totals = expectation(_near_floor, window, sampling, cpu_chunk=_CHUNK).estimates["nearness"].mean
-        window = dataclasses.replace(window, totals=np.maximum(totals, 1e-20))
+        window = dataclasses.replace(window, weights=padded(1 / np.maximum(totals[:days], 1e-20) / days, spare))
         slopes = expectation(
             _near_floor, window, sampling, greeks=lambda window: self.parameters(window.process), cpu_chunk=_CHUNK
         ).greeks["value"]

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxval._errors import InputError, warn
+from jaxval._padding import padded_size
 from jaxval._precision import working_in
 from jaxval.calibration.production._roughness import estimate_hurst
 from jaxval.cases._production import given
@@ -39,7 +40,8 @@ def roughness(fitted: Fitted, seed: int) -> dict[str, Roughness]:
     levy = given(fitted.model.levy)
     process = LevyOU(**levy, start=levy["mean"], slots=jump_slots(levy["jumps_per_day"]))
     with working_in("float32"):
-        histories = np.asarray(simulate(process, len(fitted.residuals), _MARKOV_HISTORIES, seed), dtype=float)
+        days = len(fitted.residuals)
+        histories = np.asarray(simulate(process, padded_size(days), _MARKOV_HISTORIES, seed), dtype=float)[:days]
     histories[np.isnan(fitted.residuals)] = np.nan
     markov = pd.DataFrame([estimate_hurst(history) for history in histories.T]).quantile([0.05, 0.95])
     return {

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import expit
 
 from jaxval._charts import Bars, Chart, Fan, Histogram, Layer, Line, Marker
+from jaxval._padding import padded_size
 from jaxval._precision import working_in
 from jaxval._presentation import Headline, Presentation
 from jaxval.calibration.production._reverting_moments import fractional_correlations, sample_autocorrelation
@@ -63,8 +64,8 @@ def present(case: UtilizationCase, result: UtilizationResult, evidence: Evidence
 
     def paths(count: int) -> pd.DataFrame:
         with working_in(sampling.precision):
-            process = build_process(model, used, len(dates))
-            drawn = np.asarray(simulate(process, len(dates), count, sampling.seed, antithetic=sampling.antithetic))
+            process = build_process(model, used, steps := padded_size(days))
+            drawn = np.asarray(simulate(process, steps, count, sampling.seed, antithetic=sampling.antithetic))[:days]
         index = pd.MultiIndex.from_product([range(count), dates], names=["path", "date"])
         return pd.DataFrame({"utilization": drawn.T.ravel()}, index).reset_index()
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxval._errors import InputError, collect_warnings, warn
 from jaxval._memory import once
+from jaxval._padding import padded_size
 from jaxval._types import PyTree
 from jaxval.assets.wind._derivative import WindDerivative
 from jaxval.cases._production import given, these_days
@@ -102,7 +103,7 @@ def build_process(model: UtilizationModel, name: ProcessName, days: int) -> Util
 def build_book(case: UtilizationCase, model: UtilizationModel, name: ProcessName, periods: dict[str, Period]) -> Book:
     today = day_numbers(str(model.date))
     spans = {key: day_numbers([str(period.first), str(period.last)]) - today for key, period in periods.items()}
-    ahead = np.arange(1, max(last for _, last in spans.values()) + 1)
+    ahead = np.arange(1, padded_size(int(max(last for _, last in spans.values()))) + 1)
     contracts = {}
     for key, (first, last) in spans.items():
         terms, weights = case.contracts[key], ((ahead >= first) & (ahead <= last)) / (last - first + 1)

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxval._errors import InputError, warn
 from jaxval._memory import once
 from jaxval._precision import to_numpy, working_in
+from jaxval._programs import run_once
 from jaxval._progress import report_progress
 from jaxval.assets.wind._conversion import HOURS_A_DAY
 from jaxval.calibration._posterior import Mode, Posterior, find_mode, sample_posterior
@@ -193,8 +194,9 @@ def _correlation(history: History, parameters: Parameters) -> tuple[float, int]:
     if common < FEWEST_COMMON_DAYS or not short_volatility or history.price.min() + shift <= 0:
         return 0.0, 0
     anomalies = wind_anomalies(history.wind, parameters).asfreq("D")
+    of_price = {key: np.asarray(value) for key, value in parameters.items() if key.startswith("price.")}
     with working_in("float64"):
-        filtered = to_numpy(filter_prices(prices(history.price, shift), parameters)[1])
+        filtered = to_numpy(run_once(filter_prices, prices(history.price, shift), of_price)[1])
     days = history.price.index[1:]
     surprises = pd.Series(filtered.surprise[: len(days)], days)
     correlation = surprises.corr(anomalies - parameters["wind.persistence"] * anomalies.shift())

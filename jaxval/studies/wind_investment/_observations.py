@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 
 from jaxval._errors import InputError, warn
+from jaxval._padding import on_padded
 from jaxval._precision import working_in
+from jaxval._programs import run_once
 from jaxval._types import PyTree
 from jaxval.assets.wind._conversion import spline_basis
 from jaxval.calibration.wind._farm_model import Observations, Prices, Products
@@ -85,7 +87,7 @@ def observations(
 
 def transformed_wind(wind: pd.Series, power: np.ndarray) -> pd.Series:
     with working_in("float64"):
-        return pd.Series(np.asarray(to_box_cox(wind.to_numpy(), power)), wind.index)
+        return pd.Series(on_padded(lambda speeds: run_once(to_box_cox, speeds, power), wind.to_numpy()), wind.index)
 
 
 def wind_anomalies(wind: pd.Series, parameters: Parameters) -> pd.Series:

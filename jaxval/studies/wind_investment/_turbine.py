@@ -8,6 +8,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxval._padding import cut, on_padded, padded_size
 from jaxval._parameters import Numbers
 from jaxval._precision import Precision, to_numpy, to_working, working_in
 from jaxval._programs import compiled
@@ -110,14 +111,14 @@ def simulate_days(
 ) -> Day:
     """NumPy arrays with the axes (day, path): the first paths of a valuation under the same seed."""
     with working_in(precision):
-        return to_numpy(simulate(turbine, int(days), paths, seed, antithetic=antithetic))
+        steps = padded_size(int(days))
+        return cut(to_numpy(simulate(turbine, steps, paths, seed, antithetic=antithetic)), steps - int(days))
 
 
 def convert(turbine: Turbine, speeds: np.ndarray, shocks: np.ndarray) -> list[np.ndarray]:
     """The output under each conversion at the central parameters. `speeds` and `shocks` broadcast together."""
     with working_in("float32"):
-        outputs = _convert(to_working(turbine), *to_working(np.broadcast_arrays(speeds, shocks)))
-        return [np.asarray(output) for output in outputs]
+        return on_padded(lambda *rows: _convert(*to_working((turbine, *rows))), *np.broadcast_arrays(speeds, shocks))
 
 
 @compiled
