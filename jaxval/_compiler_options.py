@@ -58,14 +58,14 @@ def tuned(lower: Callable[[], jax.stages.Lowered], options: Keywords) -> Callabl
     _tracing.prefers_newer = _tracing.over_chunks = False
     lowered = lower()
     more = _older_generator(lowered) if jax.default_backend() == "cpu" else {}
-    if more:
-        # Higher levels unroll every kernel's loop, which takes long and gains nothing.
-        more[_LEVEL] = options.get(_LEVEL, 1)
     if compiles_loops_whole() and (marked := mark_whole_loops(lowered.compiler_ir(), _tracing.over_chunks)).loops:
         # Without that metadata their arithmetic is not vectorised.
-        more |= {"xla_llvm_enable_alias_scope_metadata": True, _LEVEL: options.get(_LEVEL, 1)}
+        more["xla_llvm_enable_alias_scope_metadata"] = True
         # They cannot call the library.
         more[_LIBRARY] = "" if marked.hold_products else _PRODUCTS_ALONE
+        # Higher levels take longer, and gain nothing in whole loops. A store's kernels run twice as fast with them.
+        if marked.everywhere:
+            more[_LEVEL] = options.get(_LEVEL, 1)
     return lambda: lowered.compile(more)
 
 

@@ -44,6 +44,8 @@ def compiles_loops_whole() -> bool:
 class Marked(NamedTuple):
     loops: int
     hold_products: bool
+    # Whether no loop is left with all its work in separate kernels.
+    everywhere: bool
 
 
 def mark_whole_loops(module: ir.Module, over_chunks: bool = False) -> Marked:
@@ -75,10 +77,15 @@ def mark_whole_loops(module: ir.Module, over_chunks: bool = False) -> Marked:
             for each in inside(op):
                 yield from loops_in(each, outermost and op.name != _LOOP)
 
+    @functools.cache
+    def holds_whole_loop(op: ir.Operation) -> bool:
+        return op in loops if op.name == _LOOP and op not in searched else any(map(holds_whole_loop, inside(op)))
+
     # The time to compile a function grows faster than its length.
     over_chunks &= sum(op.name == _LOOP for op in _within(module.operation)) == 2
     loops = list(loops_in(functions["main"], outermost=True))
-    marked = Marked(len(loops), not all(is_plain(loop, False) for loop in loops))
+    everywhere = all(holds_whole_loop(op) for op in searched if op.name == _LOOP)
+    marked = Marked(len(loops), not all(is_plain(loop, False) for loop in loops), everywhere)
     with module.context, ir.Location.unknown():
         for op in _within(module.operation) if loops else ():
             if op.name == "stablehlo.optimization_barrier":

@@ -74,7 +74,7 @@ def test_every_operation_that_is_let_into_a_whole_loop_gives_the_same_numbers():
 )
 def test_a_loop_that_needs_the_runtime_or_several_cores_is_left_alone(step):
     assert marked(lambda rows: looped(step, rows), ROWS).loops == 0
-    assert marked(lambda rows: looped(step, looped(jnp.exp, rows)[1]), ROWS).loops == 1
+    assert marked(lambda rows: looped(step, looped(jnp.exp, rows)[1]), ROWS) == (1, False, False)
 
 
 def test_a_number_that_simplifying_leaves_unused_does_not_abort_the_compiler():
@@ -89,5 +89,5 @@ def test_only_a_loop_over_chunks_may_hold_a_product():
         return jax.lax.map(lambda rows: rows @ looped(jnp.exp, rows)[0], chunks)
 
     chunks = np.stack([ROWS, ROWS])
-    assert marked(by_chunk, chunks) == (1, False)
-    assert marked(by_chunk, chunks, over_chunks=True) == (1, True)
+    assert marked(by_chunk, chunks) == (1, False, True)
+    assert marked(by_chunk, chunks, over_chunks=True) == (1, True, True)
