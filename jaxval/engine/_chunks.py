@@ -29,7 +29,7 @@ from jaxval.engine._sampling import Sampling
 Kernel = Callable[[PyTree, Noise], dict[str, jax.Array]]
 # The paths of some neighbouring chunks, and their outputs, which may run on beyond those paths.
 Piece = tuple[range, dict[str, np.ndarray]]
-# A short run is cut finer, so that many cores can share it.
+# A short run is cut finer, by at most so many times, so that many cores can share it.
 _FEWEST_PIECES = 16
 
 
@@ -84,7 +84,7 @@ def chunks(
 
 def _pieces(paths: range, chunk: int, rounds: int) -> Iterator[range]:
     """This process's share of the paths. They are cut alike on every machine, so that sums round alike too."""
-    size = chunk * min(rounds, -(-len(paths) // (chunk * _FEWEST_PIECES)))
+    size = chunk * min(rounds, -(-max(len(paths) // chunk, rounds) // _FEWEST_PIECES))
     starts = range(size * jax.process_index(), len(paths), size * jax.process_count())
     return (paths[start : start + size] for start in starts)
 

@@ -17,7 +17,7 @@ from jaxval._padding import lengthened, spare_days
 from jaxval._parameters import Numbers
 from jaxval._programs import rehearse
 from jaxval._threads import side_by_side
-from jaxval._types import Observations, PyTree
+from jaxval._types import PyTree
 from jaxval.assets._passive import Forwards, no_decisions
 from jaxval.engine._bounds import Bounds, Gaps, measure_gaps
 from jaxval.engine._controls import fit_controls
@@ -40,7 +40,7 @@ from jaxval.valuation._figures import Figures
 from jaxval.valuation._investment import Appraisal, Costs, Earnings, InvestmentSection, appraise
 from jaxval.valuation._outcome import Outcome, added, figures_of
 from jaxval.valuation._picking import picker
-from jaxval.valuation._policy_shift import policy_shifts, rival_paths, rival_policy
+from jaxval.valuation._policy_shift import Rival, policy_shifts
 from jaxval.valuation._position import Operation, Position, Training
 from jaxval.valuation._settings import Settings
 from jaxval.valuation._simulation import Holding, HoldingOutputs, simulate_holdings
@@ -145,6 +145,7 @@ def _value_once(market: Market, assets: Mapping[str, AnyAsset], settings: Settin
     details = _accounts(positions[0]), market.monitor, settings.greek_paths
 
     best: list[Best] = []
+    rivals = [Rival(position, anchoring) for position in positions]
 
     def foresee(likely: Operation) -> None:
         def holding() -> Holding:
@@ -152,20 +153,19 @@ def _value_once(market: Market, assets: Mapping[str, AnyAsset], settings: Settin
 
         # A book's program holds all its positions.
         if best and len(positions) == 1:
+            rivals[0].foresee(likely)
             rehearse(
                 lambda: simulate_holdings(anchoring.process, [holding()], sampling, "Valuing", *details),
                 lambda: _gaps(positions[0], likely, anchoring, supplied is not None),
             )
 
-    def meanwhile() -> list[Observations | None]:
+    def meanwhile() -> None:
         """In one thread, so as not to hold up the policies."""
         best.extend(best_on(position, anchoring.expected) for position in positions)
-        return [rival_paths(position, anchoring) if rivalled else None for position in positions]
+        for rival in rivals if rivalled else ():
+            rival.draw()
 
-    (operations, sample), other_paths = side_by_side(
-        lambda: fit_policies(positions, anchoring, supplied, foresee), meanwhile
-    )
-
+    (operations, sample), _ = side_by_side(lambda: fit_policies(positions, anchoring, supplied, foresee), meanwhile)
     holdings = [_holding(*each, market, anchoring) for each in zip(positions, operations, best, strict=True)]
 
     def simulate() -> tuple[list[HoldingOutputs], list[Outcome]]:
@@ -182,8 +182,7 @@ def _value_once(market: Market, assets: Mapping[str, AnyAsset], settings: Settin
             return None
         if not any(position.has_weighty_policy for position in positions):
             return [{} for _ in positions]
-        rivals = [rival_policy(*each, anchoring) for each in zip(positions, operations, other_paths, strict=True)]
-        return policy_shifts(positions, holdings, rivals, anchoring, *details[:2])
+        return policy_shifts(positions, holdings, list(map(Rival.policy, rivals, operations)), anchoring, *details[:2])
 
     (simulated, outcomes), shifted, gaps = side_by_side(
         simulate,

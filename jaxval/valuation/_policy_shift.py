@@ -4,10 +4,12 @@ A study fits one rival, and compares it on a few paths with the programs that th
 """
 
 import dataclasses
+from concurrent.futures import Future
 
 from jaxval._estimate import Estimate
-from jaxval._threads import side_by_side
+from jaxval._threads import awaited, in_background, side_by_side
 from jaxval._types import Observations
+from jaxval.engine._asset import Asset
 from jaxval.engine._policy import Policy
 from jaxval.engine._policy_error import TILTS, rival_sampling
 from jaxval.engine._sampling import Sampling
@@ -22,20 +24,38 @@ from jaxval.valuation._simulation import Holding, simulate_holdings
 _SHARE_OF_PATHS, _FEWEST_PATHS = 32, 256
 
 
-def rival_paths(position: Position, anchoring: Anchoring) -> Observations | None:
-    """What its rival is fitted to. None where a policy hardly matters to the Greeks."""
-    return position.view.paths(training_paths(*_drawing(position, anchoring))) if position.has_weighty_policy else None
+@dataclasses.dataclass
+class Rival:
+    """A position's rival policy, which is fitted in stages while its own is."""
 
+    position: Position
+    anchoring: Anchoring
+    # None where a policy hardly matters to the Greeks, and until they are drawn.
+    _paths: Observations | None = None
+    _foreseen: tuple[Asset, Future] | None = None
 
-def rival_policy(position: Position, operation: Operation, paths: Observations | None, anchoring: Anchoring) -> Policy:
-    if paths is None:
-        return operation.policy
-    shocks = None if operation.policy.responses is None else training_shocks(*_drawing(position, anchoring))
-    return train(operation.asset, paths, anchoring.sampling, operation.policy.basis, shocks=shocks, tilt=TILTS[0])
+    def draw(self) -> None:
+        if self.position.has_weighty_policy:
+            self._paths = self.position.view.paths(training_paths(*self._drawing))
 
+    def foresee(self, likely: Operation) -> None:
+        if self._paths is not None:
+            self._foreseen = likely.asset, in_background(lambda: self._fitted(likely))
 
-def _drawing(position: Position, anchoring: Anchoring) -> tuple[Process, int, int, Sampling]:
-    return anchoring.process, anchoring.steps, position.fit_paths, rival_sampling(anchoring.sampling, 0)
+    def policy(self, operation: Operation) -> Policy:
+        if self._foreseen and self._foreseen[0] is operation.asset:
+            return awaited(self._foreseen[1])
+        return operation.policy if self._paths is None else self._fitted(operation)
+
+    def _fitted(self, operation: Operation) -> Policy:
+        own, sampling = operation.policy, self.anchoring.sampling
+        shocks = None if own.responses is None else training_shocks(*self._drawing)
+        return train(operation.asset, self._paths, sampling, own.basis, shocks=shocks, tilt=TILTS[0])
+
+    @property
+    def _drawing(self) -> tuple[Process, int, int, Sampling]:
+        anchoring = self.anchoring
+        return anchoring.process, anchoring.steps, self.position.fit_paths, rival_sampling(anchoring.sampling, 0)
 
 
 def policy_shifts(
