@@ -5,6 +5,7 @@ import os
 import re
 import threading
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jaxlib
@@ -58,7 +59,8 @@ def tuned(lower: Callable[[], jax.stages.Lowered], options: Keywords) -> Callabl
     _tracing.prefers_newer = _tracing.over_chunks = False
     lowered = lower()
     more = _older_generator(lowered) if jax.default_backend() == "cpu" else {}
-    if compiles_loops_whole() and (marked := mark_whole_loops(lowered.compiler_ir(), _tracing.over_chunks)).loops:
+    module: Any = lowered.compiler_ir()
+    if compiles_loops_whole() and (marked := mark_whole_loops(module, _tracing.over_chunks)).loops:
         # Without that metadata their arithmetic is not vectorised.
         more["xla_llvm_enable_alias_scope_metadata"] = True
         # They cannot call the library.

@@ -70,7 +70,7 @@ def kept_on_disk(function: Callable[..., Answer], *arguments: Any, **aids: Any) 
     def spelt(leaf: Any) -> Any:
         if not isinstance(leaf, np.ndarray | np.generic | jax.Array):
             return leaf
-        return leaf.dtype, leaf.shape, hashlib.sha256(np.ascontiguousarray(leaf)).hexdigest()
+        return leaf.dtype, leaf.shape, hashlib.sha256(np.ravel(leaf).view(np.uint8).data).hexdigest()
 
     store, (leaves, structure) = current_store(), jax.tree.flatten(arguments)
     # Processes that share the work must all do it, whatever each has kept.

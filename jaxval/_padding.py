@@ -101,7 +101,7 @@ def cut(tree: Tree, spare: int) -> Tree:
     return jax.tree.map(lambda array: array[:-spare], tree) if spare else tree
 
 
-def on_padded(function: Callable[..., Tree], *arrays: PyTree) -> Tree:
+def on_padded(function: Callable, *arrays: PyTree) -> PyTree:
     """`function(*arrays)`, which treats each row of them by itself, on a padded number of rows."""
     rows = len(jax.tree.leaves(arrays)[0])
     spare = padded_size(rows) - rows

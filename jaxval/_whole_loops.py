@@ -126,20 +126,21 @@ def _replace_by_dependency(barrier: ir.Operation) -> None:
 
 def _move_to_function(loop: ir.Operation, module: ir.Module, name: str) -> None:
     inside = _within(loop)
-    own = {result for op in inside for result in op.results}
+    own: set[ir.Value] = {result for op in inside for result in op.results}
     own |= {x for op in inside for region in op.regions for block in region.blocks for x in block.arguments}
     uses = [(op, place, x) for op in inside for place, x in enumerate(op.operands) if x not in own]
     given = list(dict.fromkeys(x for *_, x in uses))
     with ir.InsertionPoint(loop):
         # As one tuple, since XLA aborts on a parameter that simplifying has left unused.
         packed = stablehlo.tuple(given)
-        signature = [packed.type], [x.type for x in loop.results]
-        function = func.FuncOp(name, signature, visibility="private", ip=ir.InsertionPoint(module.body))
-        call = func.CallOp(function, [packed])
+        results = [x.type for x in loop.results]
+        function = func.FuncOp(name, ir.FunctionType.get([packed.type], results), ip=ir.InsertionPoint(module.body))
+        call = func.CallOp(results, name, [packed])
+    function.attributes["sym_visibility"] = ir.StringAttr.get("private")
     call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get({k: ir.StringAttr.get(x) for k, x in _MARKS.items()})
     for old, new in zip(loop.results, call.results, strict=True):
         old.replace_all_uses_with(new)
-    body = function.add_entry_block()
+    body = function.body.blocks.append(packed.type)
     with ir.InsertionPoint(body):
         unpacked = {x: stablehlo.get_tuple_element(body.arguments[0], place) for place, x in enumerate(given)}
         for op, place, x in uses:

@@ -97,5 +97,5 @@ def train(
     return policy
 
 
-def _inducted(*arguments: PyTree) -> tuple[Policy, np.ndarray]:
+def _inducted(*arguments: PyTree) -> tuple[Policy, PyTree]:
     return to_numpy(run_compiled(induct, *arguments))

@@ -12,6 +12,7 @@ from jaxval._whole_loops import _PLAIN_OPERATIONS, _within, compiles_loops_whole
 pytestmark = pytest.mark.skipif(not compiles_loops_whole(), reason="this jaxlib runs loops in the usual way")
 
 ROWS = np.random.default_rng(0).uniform(0.1, 0.9, (5, 64)).astype(np.float32)
+SPECIAL = ("digamma", "erf", "erf_inv", "erfc", "lgamma")
 
 
 def looped(step, rows):
@@ -38,7 +39,7 @@ def every_operation(x):
         lax.rsqrt,
     )
     unary += (lax.round, jnp.round, lax.sign, lax.sin, lax.sqrt, lax.tan, lax.tanh, lax.logistic, lax.square)
-    unary += (lax.digamma, lax.erf, lax.erf_inv, lax.erfc, lax.lgamma, lax.is_finite, jnp.flip, jnp.cumsum, jnp.argmax)
+    unary += (lax.is_finite, jnp.flip, jnp.cumsum, jnp.argmax)
     binary = (lax.atan2, lax.div, lax.max, lax.min, lax.pow, lax.rem, lax.sub)
     whole = (~bits | bits << 3) ^ (bits >> 7 & (bits.astype(np.int32) >> 2).astype(np.uint32)) + lax.clz(bits)
     place = whole[0] % 8
@@ -54,11 +55,19 @@ def every_operation(x):
 
 def test_every_operation_that_is_let_into_a_whole_loop_gives_the_same_numbers():
     module = jax.jit(lambda rows: looped(every_operation, rows)).lower(ROWS).compiler_ir()
-    assert _PLAIN_OPERATIONS - {op.name for op in _within(module.operation)} == set()
+    untried = _PLAIN_OPERATIONS - {op.name for op in _within(module.operation)}
+    assert untried <= {f"chlo.{name}" for name in SPECIAL}
     assert "xla_cpu_small_call" in executable_of(looped, every_operation, ROWS).as_text()
     plain = jax.jit(lambda rows: looped(every_operation, rows))(ROWS)
     for ours, theirs in zip(run_compiled(looped, every_operation, ROWS), plain, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", SPECIAL)
+def test_a_special_function_gives_the_same_numbers(name):
+    """Whether its loop is whole depends on how this JAX spells it."""
+    function = getattr(jax.lax, name)
+    np.testing.assert_allclose(run_compiled(looped, function, ROWS)[0], looped(function, ROWS)[0], rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize(

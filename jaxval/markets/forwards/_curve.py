@@ -124,10 +124,10 @@ def _cells(
     quotes: list[Quote], dates: pd.DatetimeIndex, days: DeliveryDays | None, peak_hours: tuple[int, int]
 ) -> tuple[Bool[np.ndarray, "quote cell"], Float[np.ndarray, " cell"], np.ndarray]:
     """Time cut wherever a quote begins or ends: the quotes in each cell, its size, and the cell of each block."""
-    horizon = dates.to_numpy().astype("datetime64[D]")
+    horizon, day = dates.to_numpy().astype("datetime64[D]"), np.timedelta64(1, "D")
     first = np.array([quote.period.start_time.date() for quote in quotes], "datetime64[D]")
-    after = np.array([quote.period.end_time.date() for quote in quotes], "datetime64[D]") + 1
-    edges = np.unique([*first, *after, horizon[0], horizon[-1] + 1])
+    after = np.array([quote.period.end_time.date() for quote in quotes], "datetime64[D]") + day
+    edges = np.unique([*first, *after, horizon[0], horizon[-1] + day])
     member = (first[:, None] <= edges[:-1]) & (edges[1:] <= after[:, None])
     stretch = np.searchsorted(edges, horizon, side="right")[:, None] - 1
     if days is None:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxval._estimate import Estimate
-from jaxval._padding import padded, padded_size
+from jaxval._padding import lengthened, padded, padded_size
 from jaxval._precision import to_working, working_in
 from jaxval._types import PyTree
 from jaxval.engine._expectation import Expectation, expectation
@@ -43,15 +43,25 @@ class Portfolios(eqx.Module):
     valued: Bool[ArrayLike, " day"] = True
 
     def with_idle_days(self) -> "Portfolios":
-        """`process` must reach the padded number of steps."""
         days, steps = np.size(self.tested), np.shape(self.weights)[1]
         spare = padded_size(days) - days
         weights = padded(self.weights, padded_size(steps) - steps, axis=1)
         floors, densities = padded((self.floors, self.densities), spare, repeat=True, axis=1)
         tested, valued = padded((self.tested, np.ones(days, bool)), spare)
         return dataclasses.replace(
-            self, weights=weights, floors=floors, densities=densities, tested=tested, valued=valued
+            self,
+            process=_with_idle_days(self.process),
+            weights=weights,
+            floors=floors,
+            densities=densities,
+            tested=tested,
+            valued=valued,
         )
+
+
+def _with_idle_days(process: LogProduction) -> LogProduction:
+    steps = len(process.cycles) - 1
+    return lengthened(process, padded_size(steps) - steps)
 
 
 def fitting_paths(
@@ -60,7 +70,7 @@ def fitting_paths(
     """Each asset's output over its mean, from the family of paths that no reported figure uses."""
     key = seed_key(sampling.seed, Stream.FIT)
     with working_in(sampling.precision):
-        output = np.asarray(simulate_stream(to_working(process), padded_size(days), paths, key))
+        output = np.asarray(simulate_stream(to_working(_with_idle_days(process)), padded_size(days), paths, key))
     return output[:days] / mean_mwh[:, None].astype(output.dtype)
 
 
@@ -80,14 +90,15 @@ def _measure(mixes: Portfolios, noise: Noise) -> dict[str, Array]:
     assets = sample_path(mixes.process, noise, weights.shape[1])
     output = jnp.sum(weights[:, :days] * assets[:days] / mixes.mean_mwh, axis=-1)
     energy = assets[:YEAR] * mixes.energy_factors
-    breached, short = output < mixes.floors, (output < mixes.threshold) & mixes.valued
+    valued = jnp.asarray(mixes.valued)
+    breached, short = output < mixes.floors, (output < mixes.threshold) & valued
     # A Newton step for the quantile. Its mean over paths is the floor, and its spread gives the floor's error.
     floors = mixes.floors + (mixes.level - breached) / mixes.densities
     return {
         "floors": floors,
-        "floor": floors.mean(axis=-1, where=mixes.valued),
+        "floor": floors.mean(axis=-1, where=valued),
         "shortfalls": short.astype(output.dtype),
-        "shortfall": short.astype(output.dtype).mean(axis=-1, where=mixes.valued),
+        "shortfall": short.astype(output.dtype).mean(axis=-1, where=valued),
         "any shortfall": short.any(axis=-1).astype(output.dtype),
         "breaches": jnp.sum(breached * mixes.tested, axis=-1),
         "energy": jnp.sum(weights[:, :YEAR] * energy / mixes.mean_mwh, axis=(1, 2)),
@@ -143,7 +154,9 @@ class Sensitivity:
     ) -> dict[str, Estimate]:
         """`shares` multiply MWh. An entry of the correlation moves together with its mirror image."""
         days, spare = len(floors), padded_size(len(floors)) - len(floors)
-        window = _Window(process, shares, *padded((floors, _WINDOW * spreads, np.ones(days)), spare, repeat=True))
+        window = _Window(
+            _with_idle_days(process), shares, *padded((floors, _WINDOW * spreads, np.ones(days)), spare, repeat=True)
+        )
         totals = expectation(_near_floor, window, sampling, cpu_chunk=_CHUNK).estimates["nearness"].mean
         window = dataclasses.replace(window, weights=padded(1 / np.maximum(totals[:days], 1e-20) / days, spare))
         slopes = expectation(

@@ -9,7 +9,6 @@ from jaxval._charts import Fan
 from jaxval._errors import InputError, collect_warnings, warn
 from jaxval._estimate import Estimate, sample_mean, sample_quantile
 from jaxval._memory import once
-from jaxval._padding import padded_size
 from jaxval._presentation import Presentation
 from jaxval._progress import report_progress
 from jaxval.calibration.production._quantile_weights import best_daily_weights, best_weights
@@ -36,7 +35,7 @@ def run(case: PortfolioCase) -> PortfolioResult:
     model, days, steps, level = fitted.model, settings.days, max(settings.days, YEAR), 1 - settings.confidence
     dates = pd.date_range(model.date, periods=steps + 1)[1:]
     later = _later_output(history, names, dates[:days])
-    process = build_process(model, padded_size(steps))
+    process = build_process(model, steps)
     mean_mwh, factors = np.array([(model.asset(name).mean_mwh, model.asset(name).energy_factor) for name in names]).T
 
     report_progress("Choosing the fixed weights")
