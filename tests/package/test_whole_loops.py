@@ -100,3 +100,26 @@ def test_only_a_loop_over_chunks_may_hold_a_product():
     chunks = np.stack([ROWS, ROWS])
     assert marked(by_chunk, chunks) == (1, False, True)
     assert marked(by_chunk, chunks, over_chunks=True) == (1, True, True)
+
+
+@jax.jit
+def shared_loop(row):
+    return jax.lax.fori_loop(0, 3, lambda _, x: jnp.sqrt(x + 1), row)
+
+
+def awkward(rows):
+    def turn(carry):
+        count, flags, nothing, key, total = carry
+        key, own = jax.random.split(key)
+        return count + 1, ~flags, nothing * 2, key, shared_loop(total) + flags * jax.random.uniform(own, (64,))
+
+    start = 0, rows[0] > 0.5, rows[:0], jax.random.key(1), shared_loop(rows[1])
+    return jax.lax.while_loop(lambda carry: carry[0] < 9 * rows[0, 0], turn, start)[-1]
+
+
+@pytest.mark.parametrize("double", [False, True])
+def test_a_loop_of_unknown_length_with_flags_keys_an_empty_array_and_a_shared_inner_loop(double):
+    with jax.enable_x64(double):
+        rows = jnp.asarray(ROWS, float)
+        assert marked(awkward, rows).loops >= 2
+        np.testing.assert_allclose(run_compiled(awkward, rows), jax.jit(awkward)(rows), rtol=1e-6)
