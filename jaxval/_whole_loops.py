@@ -21,7 +21,7 @@ _MARKS = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _PLAIN = """
     abs add and atan2 bitcast_convert broadcast_in_dim case cbrt ceil clamp compare concatenate constant convert cosine
     count_leading_zeros divide dynamic_slice dynamic_update_slice exponential exponential_minus_one floor gather iota
-    is_finite log log_plus_one maximum minimum multiply negate not optimization_barrier or pad power reduce
+    fma is_finite log log_plus_one maximum minimum multiply negate not optimization_barrier or pad power reduce
     reduce_window remainder reshape return reverse round_nearest_afz round_nearest_even rsqrt select shift_left
     shift_right_arithmetic shift_right_logical sign sine slice sqrt subtract tan tanh transpose while xor
 """

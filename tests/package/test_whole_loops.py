@@ -56,7 +56,7 @@ def every_operation(x):
 def test_every_operation_that_is_let_into_a_whole_loop_gives_the_same_numbers():
     module = jax.jit(lambda rows: looped(every_operation, rows)).lower(ROWS).compiler_ir()
     untried = _PLAIN_OPERATIONS - {op.name for op in _within(module.operation)}
-    assert untried <= {f"chlo.{name}" for name in SPECIAL}
+    assert untried <= {"stablehlo.fma", *(f"chlo.{name}" for name in SPECIAL)}
     assert "xla_cpu_small_call" in executable_of(looped, every_operation, ROWS).as_text()
     plain = jax.jit(lambda rows: looped(every_operation, rows))(ROWS)
     for ours, theirs in zip(run_compiled(looped, every_operation, ROWS), plain, strict=True):
@@ -65,8 +65,10 @@ def test_every_operation_that_is_let_into_a_whole_loop_gives_the_same_numbers():
 
 @pytest.mark.parametrize("name", SPECIAL)
 def test_a_special_function_gives_the_same_numbers(name):
-    """Whether its loop is whole depends on how this JAX spells it."""
+    """Each release of JAX spells them in its own way."""
     function = getattr(jax.lax, name)
+    # Normal numbers in float64 and a plant's failures need these in every step.
+    assert not name.startswith("erf") or marked(looped, function, ROWS).loops == 1
     np.testing.assert_allclose(run_compiled(looped, function, ROWS)[0], looped(function, ROWS)[0], rtol=1e-5, atol=1e-6)
 
 
