@@ -59,8 +59,14 @@ def load(store: Store, key: str, devices: list) -> Loaded | None:
     early = _ahead.pop(key, None)
     # One that has not been begun is loaded here, since it is needed now.
     parts = awaited(early) if early and not early.cancel() else _read(store, key, devices)
+    if parts is None:
+        return None
+    executable, structure, calls_lapack = parts
     try:
-        return parts and Loaded(parts[0], _Unpickler(io.BytesIO(parts[1])).load())
+        # Not while loading ahead, where it would hold up the imports for a program that may not be needed.
+        if calls_lapack:
+            _link_lapack()
+        return Loaded(executable, _Unpickler(io.BytesIO(structure)).load())
     except Exception:
         return None
 
@@ -94,15 +100,15 @@ def loading_ahead(case: str) -> Iterator[None]:
         awaited(reading)
 
 
-def _read(store: Store, key: str, devices: list) -> tuple[jax.stages.Compiled, bytes] | None:
+def _read(store: Store, key: str, devices: list) -> tuple[jax.stages.Compiled, bytes, bool] | None:
+    """The executable, its pickled structure, and whether it calls LAPACK."""
     if (entry := store.get(key)) is None:
         return None
     try:
         code, in_tree, outputs, structure = pickle.loads(zlib.decompress(entry))
         flat, client = jax.tree.structure([0] * outputs), devices[0].client
-        if b"lapack_" in code:
-            _link_lapack()
-        return serialize_executable.deserialize_and_load(code, in_tree, flat, client, devices), structure
+        executable = serialize_executable.deserialize_and_load(code, in_tree, flat, client, devices)
+        return executable, structure, b"lapack_" in code
     # Whatever is wrong with an entry, compiling replaces it.
     except Exception:
         return None

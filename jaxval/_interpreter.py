@@ -3,9 +3,12 @@
 import contextlib
 import ctypes
 import gc
+import importlib.machinery
+import importlib.util
 import os
 import sys
 from collections.abc import Iterator
+from pathlib import Path
 
 # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD, in MiB.
 _MALLOC_OPTIONS = {-1: 256, -2: 64, -3: 32}
@@ -40,7 +43,24 @@ def importing() -> Iterator[None]:
         jax.config.update("jax_traceback_in_locations_limit", 0)
         # Only the case reference needs the keys' descriptions, and finding them parses each class's source again.
         Section.model_config["use_attribute_docstrings"] = False
+        _import_lapack_alone()
         yield
     finally:
         gc.freeze()
         gc.enable()
+
+
+def _import_lapack_alone() -> None:
+    """JAX takes LAPACK from two modules of `scipy.linalg`. Importing the rest takes ten times as long as they do."""
+    import scipy
+
+    folders = [str(Path(scipy.__file__).with_name("linalg"))]
+    for name in ("scipy.linalg.cython_blas", "scipy.linalg.cython_lapack"):
+        spec = importlib.machinery.PathFinder.find_spec(name, folders)
+        if name not in sys.modules and spec and spec.loader:
+            sys.modules[name] = importlib.util.module_from_spec(spec)
+            try:
+                spec.loader.exec_module(sys.modules[name])
+            except ImportError:
+                # JAX then imports it in the usual way.
+                del sys.modules[name]

@@ -250,3 +250,18 @@ def test_a_rehearsal_compiles_for_the_real_work_but_runs_and_says_nothing(sessio
         _programs.rehearse(work).result(60)
     assert len(traced) == 1 and not ran and not sentences
     assert jaxval.simulate(STOCK, 3, 4).shape == (3, 4) and len(traced) == 1
+
+
+@pytest.mark.slow
+def test_the_command_reaches_lapack_without_the_rest_of_scipy_which_still_imports():
+    program = """
+import sys, numpy as np
+from jaxval._interpreter import importing
+with importing():
+    import jax.numpy as jnp
+print(jnp.linalg.eigvalsh(np.diag([2.0, 3.0])).sum(), "scipy.linalg" in sys.modules)
+import scipy.linalg
+print(scipy.linalg.eigvalsh(np.diag([2.0, 3.0])).sum())
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.stdout.split() == ["5.0", "False", "5.0"], done.stderr
