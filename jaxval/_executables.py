@@ -91,7 +91,9 @@ def loading_ahead(case: str) -> Iterator[None]:
     reading = in_background(read_all)
     try:
         yield
-        store.put(name, " ".join(keys[:_MOST_AHEAD]).encode())
+        # A run that found its policy kept asked for fewer programs than the next one may.
+        likely = list(dict.fromkeys([*keys, *pending]))[: min(3 * len(keys), _MOST_AHEAD)]
+        store.put(name, " ".join(likely).encode())
     finally:
         _asked.pop()
         _ahead.clear()

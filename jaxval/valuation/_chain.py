@@ -29,7 +29,7 @@ from jaxval.engine._value import training_paths, training_shocks
 from jaxval.markets._data import COMMODITIES
 from jaxval.markets._delivery_days import periods_of
 from jaxval.markets._known import KnownMarket
-from jaxval.markets._market import Market
+from jaxval.markets._market import Market, Monitor
 from jaxval.markets._own import SuppliedMarket
 from jaxval.markets.forwards._anchoring import Anchoring, forward_quantities
 from jaxval.processes._process import Process
@@ -143,29 +143,8 @@ def _value_once(market: Market, assets: Mapping[str, AnyAsset], settings: Settin
     anchoring = market.anchor(sampling)
     rivalled = bool(settings.greeks) and settings.bound_paths != 0 and supplied is None
     details = _accounts(positions[0]), market.monitor, settings.greek_paths
-
-    best: list[Best] = []
-    rivals = [Rival(position, anchoring) for position in positions]
-
-    def foresee(likely: Operation) -> None:
-        def holding() -> Holding:
-            return _holding(positions[0], likely, best[0], market, anchoring)
-
-        # A book's program holds all its positions.
-        if best and len(positions) == 1:
-            rivals[0].foresee(likely)
-            rehearse(
-                lambda: simulate_holdings(anchoring.process, [holding()], sampling, "Valuing", *details),
-                lambda: _gaps(positions[0], likely, anchoring, supplied is not None),
-            )
-
-    def meanwhile() -> None:
-        """In one thread, so as not to hold up the policies."""
-        best.extend(best_on(position, anchoring.expected) for position in positions)
-        for rival in rivals if rivalled else ():
-            rival.draw()
-
-    (operations, sample), _ = side_by_side(lambda: fit_policies(positions, anchoring, supplied, foresee), meanwhile)
+    rivals = [Rival(position, anchoring) for position in positions] if rivalled else []
+    operations, sample, best = _operated(positions, rivals, market, anchoring, supplied, details)
     holdings = [_holding(*each, market, anchoring) for each in zip(positions, operations, best, strict=True)]
 
     def simulate() -> tuple[list[HoldingOutputs], list[Outcome]]:
@@ -194,6 +173,47 @@ def _value_once(market: Market, assets: Mapping[str, AnyAsset], settings: Settin
     valued = list(map(Valued, positions, map(_bounded, outcomes, gaps), best, operations))
     monitored = market.monitored(simulated[0].means["monitor"]) if market.monitor else {}
     return Valuation(market, settings, valued, anchoring, sample, monitored)
+
+
+def _operated(
+    positions: list[Position],
+    rivals: list[Rival],
+    market: Market,
+    anchoring: Anchoring,
+    supplied: Recorded | None,
+    details: tuple[Accounts, Monitor | None, int | None],
+) -> tuple[list[Operation], Observed | None, list[Best]]:
+    """`fit_policies` and the best schedules. A core that would wait for either begins on the work that follows."""
+    best: list[Best] = []
+
+    def bound(operation: Operation) -> None:
+        _gaps(positions[0], operation, anchoring, supplied is not None)
+
+    def simulate(operation: Operation) -> None:
+        holding = _holding(positions[0], operation, best[0], market, anchoring)
+        simulate_holdings(anchoring.process, [holding], anchoring.sampling, "Valuing", *details)
+
+    def foresee(likely: Operation) -> None:
+        # A book's program holds all its positions.
+        if best and len(positions) == 1:
+            rehearse(lambda: simulate(likely), lambda: bound(likely))
+            for rival in rivals:
+                rival.foresee(likely)
+
+    def policies() -> tuple[list[Operation], Observed | None]:
+        operations, sample = fit_policies(positions, anchoring, supplied, foresee)
+        if not best:
+            rehearse(lambda: bound(operations[0]))
+        return operations, sample
+
+    def meanwhile() -> None:
+        """In one thread, so as not to hold up the policies."""
+        best.extend(best_on(position, anchoring.expected) for position in positions)
+        for rival in rivals:
+            rival.draw()
+
+    (operations, sample), _ = side_by_side(policies, meanwhile)
+    return operations, sample, best
 
 
 def _accounts(position: Position) -> Accounts:

@@ -68,7 +68,8 @@ class MeritOrder(Process):
         return jnp.einsum("dhk,dk->dh", basis, coefficients[:, 0]) + slope * (load - fixed)
 
     def inputs(self, steps: int) -> MeritOrderDay:
-        day = np.arange(steps) % self.days
+        # The gradient of a look-up is a scatter, which is slow to compile.
+        day = slice(steps) if steps <= self.days else np.arange(steps) % self.days
         prices = jax.vmap(self.curve_prices, out_axes=1) if np.ndim(self.penetration) else self.curve_prices
         return MeritOrderDay(prices(self.penetration)[day], jnp.asarray(self.real)[day])
 
