@@ -11,8 +11,8 @@ import pandas as pd
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from benchmarks.harness import Row, in_fresh_process, require_agreement, timed
+from jaxval._compiler_options import compiler_options
 from jaxval._precision import working_in
-from jaxval._programs import compiler_options
 from jaxval.calibration.merit_order._sarima import POLYNOMIALS, Orders, fit_sarima, lag_polynomials
 from jaxval.distributions._copula_families import Family, copula
 from jaxval.engine._devices import use_all_cores
