@@ -22,7 +22,7 @@ def tune_interpreter() -> None:
     sys.setswitchinterval(0.001)
     # OpenBLAS's threads would spin for a tenth of a second after each product, on cores that simulations need.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
-    # Pydantic would read every installed package's metadata in search of them.
+    # Pydantic would read every installed package's metadata in search of plugins.
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
     # glibc hands large blocks back at once, and taking them again page by page is a tenth of a short run.
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):

@@ -29,12 +29,17 @@ def padded_size(count: int) -> int:
     return -(-count // unit) * unit
 
 
+def spare_rows(count: int) -> int:
+    """How many more make up `padded_size`."""
+    return padded_size(count) - count
+
+
 def spare_days(days: int, *modules: PyTree) -> int:
     """How many idle days to add to these processes and assets: none unless each is ours, and `takes_idle_days`."""
     if not all(sets("takes_idle_days", module) for module in modules):
         return 0
     # Over many years, running idle days would soon take longer than compiling again.
-    spare = min(padded_size(days) - days, -days % _MOST_SPARE)
+    spare = min(spare_rows(days), -days % _MOST_SPARE)
     # An array by day that its annotation does not show to be one would be left short.
     pairs = zip(*map(jax.tree.leaves, (modules, lengthened(modules, spare))), strict=True)
     return 0 if any(np.shape(old)[:1] == np.shape(new)[:1] == (days,) for old, new in pairs) else spare
@@ -103,6 +108,5 @@ def cut(tree: Tree, spare: int) -> Tree:
 
 def on_padded(function: Callable, *arrays: PyTree) -> PyTree:
     """`function(*arrays)`, which treats each row of them by itself, on a padded number of rows."""
-    rows = len(jax.tree.leaves(arrays)[0])
-    spare = padded_size(rows) - rows
+    spare = spare_rows(len(jax.tree.leaves(arrays)[0]))
     return cut(to_numpy(function(*padded(arrays, spare, repeat=True))), spare)

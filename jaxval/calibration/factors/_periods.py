@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Array, Float, Int
 
 from jaxval._errors import InputError
-from jaxval._padding import lengthened, padded, padded_size
+from jaxval._padding import lengthened, padded, spare_rows
 from jaxval._parameters import Numbers
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import compiled
@@ -107,8 +107,8 @@ def period_volatilities(process: SeasonalFactors, periods: Mapping[str, CaseTabl
         raise InputError("periods must name at least one delivery period.")
     contracts = deliveries(process, list(periods.values()), [f"The period {name}" for name in periods])
     with working_in("float64"):
-        contracts = contracts._replace(shares=padded(contracts.shares, _spare(contracts.shares.shape[1]), axis=1))
-        longer = lengthened(process, _spare(len(process.curve))) if process.curve.ndim else process
+        contracts = contracts._replace(shares=padded(contracts.shares, spare_rows(contracts.shares.shape[1]), axis=1))
+        longer = lengthened(process, spare_rows(len(process.curve))) if process.curve.ndim else process
         curves, covariance, variances = to_numpy(_moments(to_working(longer), contracts))
     scale = np.sqrt(variances * variances.T)
     correlation = np.divide(covariance, scale, out=np.eye(len(scale)), where=scale > 0)
@@ -116,10 +116,6 @@ def period_volatilities(process: SeasonalFactors, periods: Mapping[str, CaseTabl
     table.insert(0, "volatility", np.sqrt(np.diag(covariance) / contracts.expiry))
     table.insert(0, "forward", (curves * contracts.shares).sum(axis=1))
     return table
-
-
-def _spare(days: int) -> int:
-    return padded_size(days) - days
 
 
 @compiled

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxval._fusion import scalars
-from jaxval._padding import cut, padded, padded_size
+from jaxval._padding import cut, padded, spare_rows
 from jaxval._parameters import Numbers
 from jaxval._precision import to_numpy, to_working, working_in
 from jaxval._programs import compiled
@@ -72,7 +72,7 @@ def fit_volatilities(
 
 def filter_volatility(model: Volatility, residuals: np.ndarray) -> tuple[Float[np.ndarray, "day price price"], State]:
     """Each day's lower Cholesky factor, known the day before, and the state after the last day."""
-    spare = padded_size(len(residuals)) - len(residuals)
+    spare = spare_rows(len(residuals))
     with working_in("float64"):
         rows, states = to_numpy(_filter(*to_working((model, padded(residuals, spare)))))
     rows, state = cut(rows, spare), jax.tree.map(lambda days: days[len(residuals) - 1, ...], states)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxval._errors import FitError, warn
-from jaxval._padding import padded, padded_size
+from jaxval._padding import padded, spare_rows
 from jaxval.calibration._copula import CopulaFit, fit_copula, random_ranks
 from jaxval.distributions._copula_families import FAMILIES, Family
 from jaxval.markets._delivery_days import DeliveryDays
@@ -133,7 +133,7 @@ def site_output(
         count = pd.Series(output).groupby(groups).transform("count").to_numpy(np.int32)
         margins.append((days.padded(first), days.padded(count), days.padded((rank - 0.5) / size, 0.5)))
     return SiteOutput(
-        sorted_output=padded(np.stack(ordered), padded_size(len(days.hours)) - len(days.hours), axis=1),
+        sorted_output=padded(np.stack(ordered), spare_rows(len(days.hours)), axis=1),
         margins=Margins(*(np.stack(leaf, axis=1) for leaf in zip(*margins, strict=True))),
         families=families,
         family=np.array([[families.index(c.family) for c in row] for row in copulas], dtype=np.int32),

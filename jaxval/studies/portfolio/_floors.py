@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxval._estimate import Estimate
-from jaxval._padding import lengthened, padded, padded_size
+from jaxval._padding import lengthened, padded, padded_size, spare_rows
 from jaxval._precision import to_working, working_in
 from jaxval._types import PyTree
 from jaxval.engine._expectation import Expectation, expectation
@@ -44,8 +44,8 @@ class Portfolios(eqx.Module):
 
     def with_idle_days(self) -> "Portfolios":
         days, steps = np.size(self.tested), np.shape(self.weights)[1]
-        spare = padded_size(days) - days
-        weights = padded(self.weights, padded_size(steps) - steps, axis=1)
+        spare = spare_rows(days)
+        weights = padded(self.weights, spare_rows(steps), axis=1)
         floors, densities = padded((self.floors, self.densities), spare, repeat=True, axis=1)
         tested, valued = padded((self.tested, np.ones(days, bool)), spare)
         return dataclasses.replace(
@@ -60,8 +60,8 @@ class Portfolios(eqx.Module):
 
 
 def _with_idle_days(process: LogProduction) -> LogProduction:
-    steps = len(process.cycles) - 1
-    return lengthened(process, padded_size(steps) - steps)
+    # The regressors begin a day before the first step.
+    return lengthened(process, spare_rows(len(process.cycles) - 1))
 
 
 def fitting_paths(
@@ -153,7 +153,7 @@ class Sensitivity:
         self, process: LogProduction, shares: np.ndarray, floors: np.ndarray, spreads: np.ndarray, sampling: Sampling
     ) -> dict[str, Estimate]:
         """`shares` multiply MWh. An entry of the correlation moves together with its mirror image."""
-        days, spare = len(floors), padded_size(len(floors)) - len(floors)
+        days, spare = len(floors), spare_rows(len(floors))
         window = _Window(
             _with_idle_days(process), shares, *padded((floors, _WINDOW * spreads, np.ones(days)), spare, repeat=True)
         )
